@@ -8,12 +8,13 @@ compiles several times slower, and its thread pools abort after a fork or when t
 import hashlib
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar, copy_context
 from functools import cache
 from importlib import import_module
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,9 @@ _OPTIONS: dict[str, Any] = {
 }
 # Waking a thread costs about as much as this many light items.
 _SMALLEST_PART = 10_000
+_CHUNK = 1 << 15
+# Work that is already shared among the threads is not shared again.
+_IS_SHARED = ContextVar("is_shared", default=False)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -110,24 +114,58 @@ def run(
     ``cost`` is the work for one item, in units of about ten nanoseconds. Items must not write to
     each other's entries of ``out``.
     """
-    parts = min(int(count * cost) // _SMALLEST_PART, count)
-    parts = min(parts, thread_count()) if parts > 1 else 1
+    parts = _threads_for(min(int(count * cost) // _SMALLEST_PART, count))
     return run_spans(function, [count * i // parts for i in range(parts + 1)], *inputs, out=out)
 
 
 def run_spans(
     function: Callable[..., Any], spans: Sequence[int], *inputs: Any, out: tuple[Any, ...] = ()
 ) -> list[Any]:
-    """Run a kernel from each of ``spans`` to the next, sharing those out among the threads."""
+    """Run a kernel from each of ``spans`` to the next."""
     # Numba compiles once for writable arrays and again for read-only ones, so pass one kind.
     arguments = [read_only(x) if type(x) is np.ndarray and x.flags.writeable else x for x in inputs]
     arguments += out
-    parts = list(pairwise(spans))
-    count = min(len(parts), thread_count()) if parts[1:] else 1
+    return for_each(lambda start, stop: function(start, stop, *arguments), spans[:-1], spans[1:])
 
-    def share(k: int) -> list[Any]:
-        own = parts[len(parts) * k // count : len(parts) * (k + 1) // count]
-        return [function(*span, *arguments) for span in own]
 
-    futures = [_pool().submit(share, k) for k in range(1, count)]
-    return [*share(0), *(result for future in futures for result in future.result())]
+def for_each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    """Like ``map``, on all threads. Each takes the next item when it is free."""
+    count = _threads_for(len(arguments[0]))
+    if count == 1:
+        return list(map(function, *arguments))
+    results: list[Any] = [None] * len(arguments[0])
+    waiting = deque(enumerate(zip(*arguments, strict=True)))
+
+    def work() -> None:
+        _IS_SHARED.set(True)
+        while True:
+            try:
+                k, item = waiting.popleft()
+            except IndexError:
+                return
+            results[k] = function(*item)
+
+    # The context has the caller's ``np.errstate``.
+    futures = [_pool().submit(copy_context().run, work) for _ in range(1, count)]
+    try:
+        copy_context().run(work)
+    finally:
+        waiting.clear()
+        for future in futures:
+            if not future.cancel():
+                future.result()
+    return results
+
+
+def chunks(count: int) -> list[slice]:
+    """Cut a range into pieces whose intermediate results stay in the processor's cache."""
+    return [slice(at, min(at + _CHUNK, count)) for at in range(0, count, _CHUNK)]
+
+
+def by_chunks(function: Callable[..., Any], *arrays: Any) -> list[Any]:
+    """Apply a NumPy function to the same rows of all ``arrays``, piece by piece, on all threads."""
+    return for_each(lambda rows: function(*(x[rows] for x in arrays)), chunks(len(arrays[0])))
+
+
+def _threads_for(items: int) -> int:
+    return 1 if items < 2 or _IS_SHARED.get() else min(items, thread_count())

@@ -39,9 +39,25 @@ def add_scaled(a: Row, scale: float, b: Row) -> Row:
 
 
 @inline
+def stored(value: float, like: Any) -> Any:
+    """Return an entry of the type of ``like``. A bfloat16 is the upper half of a float32's bits."""
+    if isinstance(like, np.uint16):
+        return np.uint16((np.float32(value).view(np.uint32) + np.uint32(0x8000)) >> np.uint32(16))
+    return np.float32(value)
+
+
+@inline
+def widened(entry: Any) -> Any:
+    """Return the value of an entry, which is a float or the bits of a bfloat16."""
+    if isinstance(entry, np.uint16):
+        return np.uint32(np.uint32(entry) << np.uint32(16)).view(np.float32)
+    return entry
+
+
+@inline
 def add_row(total: Row, begin: int, end: int, columns: Indices, entries: Floats, x: Floats) -> Row:
     for i in range(begin, end):
-        total = add_scaled(total, entries[i], load(x, columns[i]))
+        total = add_scaled(total, widened(entries[i]), load(x, columns[i]))
     return total
 
 

@@ -106,6 +106,11 @@ def add_row(
         with cgutils.for_range(builder, arguments[2], start=arguments[1]) as loop:
             column = builder.zext(builder.load(builder.gep(indices, [loop.index])), loop.index.type)
             factor = builder.load(builder.gep(factors, [loop.index]))
+            kind = signature.args[4].dtype
+            if kind == types.uint16:  # The bits of a bfloat16.
+                bits = builder.shl(builder.zext(factor, ir.IntType(32)), ir.IntType(32)(16))
+                factor, kind = builder.bitcast(bits, ir.FloatType()), types.float32
+            factor = context.cast(builder, factor, kind, total.dtype)
             vector = builder.load(builder.gep(rows, [column]), align=4)
             builder.store(_fused(builder, builder.load(result), factor, vector), result)
             body = builder.block

@@ -270,7 +270,7 @@ class Conditions:
             if normals is not None:
                 distances = np.linalg.norm(displacement[nodes] @ normals, axis=1)
                 # The normal itself may have only six digits.
-                noise = distances.max() and 1e-5 * np.abs(displacement).max()
+                noise = distances.max() and 1e-5 * max(displacement.max(), -displacement.min())
                 if count := int((distances > noise).sum()):
                     where = place(self.mesh.points[nodes[distances.argmax()]])
                     notes.append(

@@ -155,6 +155,15 @@ class Constraints:
             run(_project, len(self.sliding), self.sliding, self.projectors, out=(field,))
         return field
 
+    def prescribe_in_place(self, field: Floats, prescribed: Floats) -> None:
+        """Keep the allowed part of ``field``, and add a field that has no such part."""
+        self.project_in_place(field)
+        if self.ties or self.periodicity:
+            field += prescribed
+        else:
+            for nodes in (self._dirichlet_nodes, self.sliding):
+                field[nodes] += prescribed.take(nodes, axis=0)
+
     def particular(self, field: Floats) -> Floats:
         """Return the field with these prescribed values, the ties kept, and no allowed part."""
         if not self.ties:

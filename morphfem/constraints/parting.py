@@ -20,6 +20,8 @@ _APART = "no longer holds: its sides part {}, since each is moved or fixed on it
 
 def joint_notes(joins: Joins, before: Floats, after: Floats) -> list[str]:
     """Say what is not honoured, and what has parted between two states of the mesh."""
+    if not (joins.pairings or joins.ties or joins.gaps or joins.declared or len(joins.coincident)):
+        return list(joins.refusals)
     moves = after - before
     noise = _ROUND_OFF * np.abs(moves).max() + 1e-13 * np.abs(before).max()
     notes, reported = dict[str, str](), np.zeros(len(moves), bool)

@@ -38,10 +38,14 @@ class EdgeGraph:
         )
         return self.ranks.summed(moments)
 
-    def forces(self, matrices: Floats, shift: float = 0.0) -> Floats:
-        """Return the transpose of ``moments`` for ``matrices - shift * identity``."""
-        forces = np.empty_like(self.points)
-        run(_forces, len(forces), *self._arrays, matrices, 2.0 * shift, out=(forces,), cost=3)
+    def forces(
+        self, matrices: Floats, shift: float = 0.0, scale: float = 1.0, out: Floats | None = None
+    ) -> Floats:
+        """Return the transpose of ``moments`` for ``scale * (matrices - shift * identity)``."""
+        forces = np.empty_like(self.points) if out is None else out
+        run(
+            _forces, len(forces), *self._arrays, matrices, 2.0 * shift, scale, out=(forces,), cost=3
+        )
         return self.ranks.summed(forces)
 
     def torques(self, rotations: Floats, field: Floats) -> Floats:
@@ -142,6 +146,7 @@ def _forces(
     x: Floats,
     m: Floats,
     shift: float,
+    scale: float,
     f: Floats,
 ) -> None:
     for i in range(start, stop):
@@ -149,7 +154,7 @@ def _forces(
         for at in range(starts[i], starts[i + 1]):
             j = ends[at]
             for k in range(x.shape[1]):
-                e = -w[at] * (x[j, k] - x[i, k])
+                e = -scale * w[at] * (x[j, k] - x[i, k])
                 fx -= (m[i, 0, k] + m[j, 0, k] - shift * (k == 0)) * e
                 fy -= (m[i, 1, k] + m[j, 1, k] - shift * (k == 1)) * e
                 if x.shape[1] == 3:

@@ -3,28 +3,20 @@
 import numpy as np
 
 from morphfem._core.arrays import Floats, Indices, Mask
-from morphfem._core.jit import inline, kernel, run
+from morphfem._core.jit import inline, kernel, run, run_spans
 from morphfem._core.vectors import Vector, chord, cross, dot, normalized, plus, put, row
 
 # Of the size of two facets. Heights below the first are round-off, and the second covers a nudge.
 _ROUND_OFF, _REACH = 1e-9, 1e-3
 # Normals are opposed below this cosine, which leaves out the faces at a square corner.
 _OPPOSED = -0.5
+_SHARED_BRANCHES, _LEAST_SHARED = 8, 4000
 
 
 def tree_order(centres: Floats) -> Indices:
     """Order points so that each aligned run of 2, 4, 8, ... is a leaf or a branch of a k-d tree."""
-    order = np.arange(len(centres))
-    for level in range(int(len(centres) - 1).bit_length() if len(centres) else 0, 1, -1):
-        starts, branch = np.arange(0, len(order), 1 << level), np.arange(len(order)) >> level
-        own = centres[order]
-        lows = np.minimum.reduceat(own, starts)
-        extents = np.maximum.reduceat(own, starts) - lows
-        axes = extents.argmax(axis=1)[branch]
-        along = (own[np.arange(len(own)), axes] - lows[branch, axes]) / extents[branch, axes].clip(
-            1e-300
-        )
-        order = order[np.argsort(branch + along / 2)]
+    order, coordinates = np.arange(len(centres)), np.array(centres.T, float, order="C")
+    _bisect(coordinates, order, 1 << max(len(order) - 1, 0).bit_length())
     return order
 
 
@@ -39,11 +31,15 @@ def near_pairs(
     width = 1 << int(max(len(facets) - 1, 1)).bit_length()
     boxes, active = np.empty((2 * width, 2, 3)), np.zeros(2 * width, bool)
     boxes[:, 0], boxes[:, 1], active[width : width + len(facets)] = np.inf, -np.inf, moves
-    planes, found = np.empty((len(facets), 2, 3)), np.empty((len(facets) // 4, 3), np.int64)
-    inputs = (np.ascontiguousarray(points), np.ascontiguousarray(before), facets, is_closed)
-    while (count := run(_search, 1, *inputs, out=(boxes, active, planes, found))[0]) > len(found):
-        found = np.empty((count, 3), np.int64)
-    return found[:count, :2], found[:count, 2] == 1
+    planes, points = np.empty((len(facets), 2, 3)), np.ascontiguousarray(points)
+    run(_leaves, len(facets), points, facets, out=(planes, boxes[width:]), cost=3)
+    _branches(boxes, active, facets.shape[1])
+    inputs = (points, np.ascontiguousarray(before), facets, is_closed, boxes, active, planes)
+    # Threads share the pairs of branches on one level of the tree.
+    level = _SHARED_BRANCHES if len(facets) > _LEAST_SHARED else 1
+    starts = level + np.column_stack(np.triu_indices(level))
+    found = np.concatenate(run_spans(_search, range(len(starts) + 1), starts, *inputs))
+    return found[:, :2], found[:, 2] == 1
 
 
 @inline
@@ -87,9 +83,54 @@ def _is_beside(x: Floats, facets: Indices, f: int, g: int, normal: Vector) -> bo
 
 
 @kernel
+def _leaves(
+    start: int, stop: int, x: Floats, facets: Indices, planes: Floats, boxes: Floats
+) -> None:
+    for f in range(start, stop):
+        centre, normal = _plane(x, facets, f)
+        put(planes[f], 0, centre)
+        put(planes[f], 1, normal)
+        for axis in range(facets.shape[1]):
+            a, b, c = x[facets[f, 0], axis], x[facets[f, 1], axis], x[facets[f, -1], axis]
+            boxes[f, 0, axis], boxes[f, 1, axis] = min(a, min(b, c)), max(a, max(b, c))
+
+
+@kernel
+def _branches(boxes: Floats, active: Mask, dim: int) -> None:
+    """Node ``i`` of the tree has the children ``2 i`` and ``2 i + 1``."""
+    for i in range(len(boxes) // 2 - 1, 0, -1):
+        active[i] = active[2 * i] | active[2 * i + 1]
+        for axis in range(dim):
+            boxes[i, 0, axis] = min(boxes[2 * i, 0, axis], boxes[2 * i + 1, 0, axis])
+            boxes[i, 1, axis] = max(boxes[2 * i, 1, axis], boxes[2 * i + 1, 1, axis])
+
+
+@kernel
 def _search(
     start: int,
     stop: int,
+    starts: Indices,
+    x: Floats,
+    before: Floats,
+    facets: Indices,
+    is_closed: bool,
+    boxes: Floats,
+    active: Mask,
+    planes: Floats,
+) -> Indices:
+    """Return the pairs of facets below the pair of branches ``starts[start]``, and their kind."""
+    found, count = np.empty((0, 3), np.int64), len(facets) // 4 + 1
+    while count > len(found):
+        found = np.empty((count, 3), np.int64)
+        stack = np.empty((256, 2), np.int64)
+        stack[0, 0], stack[0, 1] = starts[start, 0], starts[start, 1]
+        count = _descend(stack, x, before, facets, is_closed, boxes, active, planes, found)
+    return found[:count]
+
+
+@inline
+def _descend(
+    stack: Indices,
     x: Floats,
     before: Floats,
     facets: Indices,
@@ -99,25 +140,9 @@ def _search(
     planes: Floats,
     found: Indices,
 ) -> int:
-    """Node ``i`` of the tree has the children ``2 i`` and ``2 i + 1``.  All pairs are counted."""
-    width, dim, count = len(boxes) // 2, facets.shape[1], 0
-    for f in range(len(facets)):
-        centre, normal = _plane(x, facets, f)
-        put(planes[f], 0, centre)
-        put(planes[f], 1, normal)
-        for axis in range(dim):
-            a, b, c = x[facets[f, 0], axis], x[facets[f, 1], axis], x[facets[f, -1], axis]
-            boxes[width + f, 0, axis], boxes[width + f, 1, axis] = (
-                min(a, min(b, c)),
-                max(a, max(b, c)),
-            )
-    for i in range(width - 1, 0, -1):
-        active[i] = active[2 * i] | active[2 * i + 1]
-        for axis in range(dim):
-            boxes[i, 0, axis] = min(boxes[2 * i, 0, axis], boxes[2 * i + 1, 0, axis])
-            boxes[i, 1, axis] = max(boxes[2 * i, 1, axis], boxes[2 * i + 1, 1, axis])
-    stack, top = np.empty((256, 2), np.int64), 1
-    stack[0, 0] = stack[0, 1] = 1
+    """All pairs are counted, even if ``found`` has no room for them."""
+    width, dim, count, top = len(boxes) // 2, facets.shape[1], 0, 1
+
     while top > 0:
         top -= 1
         i, j = stack[top, 0], stack[top, 1]
@@ -161,3 +186,32 @@ def _search(
                     found[count, 0], found[count, 1], found[count, 2] = f, g, kind
                 count += is_kept
     return count
+
+
+@kernel
+def _bisect(x: Floats, order: Indices, width: int) -> None:
+    """Split each run along its longest axis, by Hoare's selection. Rows of ``x`` are axes."""
+    while width > 2:
+        for first in range(0, len(order) - width // 2, width):
+            left, right, middle = first, min(first + width, len(order)) - 1, first + width // 2
+            along, longest = 0, 0.0
+            for axis in range(len(x)):
+                low = high = x[axis, first]
+                for i in range(first, right + 1):
+                    low, high = min(low, x[axis, i]), max(high, x[axis, i])
+                if high - low > longest:
+                    along, longest = axis, high - low
+            while left < right:
+                pivot, i, j = x[along, (left + right) // 2], left, right
+                while i <= j:
+                    while x[along, i] < pivot:
+                        i += 1
+                    while x[along, j] > pivot:
+                        j -= 1
+                    if i <= j:
+                        order[i], order[j] = order[j], order[i]
+                        for axis in range(len(x)):
+                            x[axis, i], x[axis, j] = x[axis, j], x[axis, i]
+                        i, j = i + 1, j - 1
+                left, right = i if j < middle else left, j if middle < i else right
+        width //= 2

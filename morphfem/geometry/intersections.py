@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from morphfem._core.arrays import Floats, Indices, Mask, unit
+from morphfem._core.arrays import Floats, Indices, Mask, mask_of, unit
 from morphfem.geometry.box_tree import near_pairs, tree_order
 from morphfem.geometry.volumes import face_vectors
 from morphfem.mesh.base import topology_of
@@ -75,6 +75,7 @@ class Boundary:
         self.facets, self._cells, self._faces = (
             np.concatenate(x)[order] for x in (facets, cells, faces)
         )
+        self._nodes = np.flatnonzero(mask_of(len(mesh.points), self.facets))
 
     def crossings(
         self, points: Floats, known: Mask | None = None, encloses: bool = True
@@ -83,7 +84,11 @@ class Boundary:
 
         Faces that overlap without crossing are found only if the boundary ``encloses`` the mesh.
         """
-        moves = np.asarray((points[self.facets] != self._points[self.facets]).any(axis=(1, 2)))
+        moves = np.zeros(len(points), bool)
+        moves[self._nodes] = (points.take(self._nodes, 0) != self._points.take(self._nodes, 0)).any(
+            1
+        )
+        moves = np.logical_or.reduce([moves[column] for column in self.facets.T])
         pairs, behind = near_pairs(
             points, self._points, self.facets, moves, self._is_closed and encloses
         )

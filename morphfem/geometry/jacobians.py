@@ -21,15 +21,19 @@ _COLLAPSED = 1e-28
 
 
 def corner_jacobians(
-    topology: Topology, points: Floats, kind: str, sizes: Floats | None = None
+    topology: Topology,
+    points: Floats,
+    kind: str,
+    sizes: Floats | None = None,
+    rows: slice = slice(None),
 ) -> Floats:
-    """Return the signed scaled Jacobians of one block, shape ``(cells, corners)``.
+    """Return the signed scaled Jacobians of ``rows`` of one block, shape ``(cells, corners)``.
 
     An ideal cell has 1 or -1, by its winding. On a surface the sign is relative to the cell's own
     normal. Second-order cells have further columns for their interior. ``sizes`` gets a measure
     that is about proportional to each cell's volume.
     """
-    cells = topology.cells[kind]
+    cells = topology.cells[kind][rows]
     cell = CELL_TYPES[kind]
     if sizes is not None and (cell.extra_nodes or cell.dim < points.shape[1]):
         sizes[:] = cell_volumes(points, cell, cells)

@@ -20,7 +20,7 @@ from morphfem.geometry.jacobians import orientation
 from morphfem.geometry.validity import Validity
 from morphfem.geometry.verdict import Verdict
 from morphfem.geometry.volumes import in_chunks, signed_volumes
-from morphfem.mesh.base import moved_to, topology_of
+from morphfem.mesh.base import amend, moved_to, topology_of
 from morphfem.mesh.cells import CELL_TYPES
 from morphfem.mesh.mesh import Mesh, as_mesh, as_reference
 
@@ -312,9 +312,16 @@ def quality(mesh: Mesh, reference: Mesh | None = None) -> Quality:
     return Quality(mesh, reference)
 
 
-def quality_of(verdict: Verdict, reference: Mesh, mesh: Mesh | None = None) -> Quality:
-    """Return the report for a ``verdict`` on ``reference``, or on a ``mesh`` with its cells."""
-    report = Quality(moved_to(mesh or reference, verdict.points), reference)
+def quality_of(
+    verdict: Verdict, reference: Mesh, mesh: Mesh | None = None, copies: bool = True
+) -> Quality:
+    """Return the report for a ``verdict`` on ``reference``, or on a ``mesh`` with its cells.
+
+    Unless it ``copies`` them, its mesh has the verdict's own points.
+    """
+    mesh, points = mesh or reference, verdict.points
+    report = Quality(moved_to(mesh, points) if copies else amend(mesh, points=points), reference)
+
     report._verdict = verdict
     return report
 

@@ -1,11 +1,12 @@
 """The check that every operation ends with: would the mesh's own solver run it?"""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
 from morphfem._core.arrays import Floats, Indices, Mask, mask_of
-from morphfem._core.jit import kernel, run
+from morphfem._core.jit import chunks, for_each, kernel, run
 from morphfem.geometry.bernstein import hidden_folds
 from morphfem.geometry.finite_volumes import pyramids
 from morphfem.geometry.folds import folded_cells
@@ -37,25 +38,25 @@ class Validity:
         self.by_faces = not by_corners and is_face_based(reference)
         points, count = reference.points, topology.cell_count
         self.sizes: Floats = np.empty(count)
-        jacobians = {kind: self._jacobians(points, kind, self.sizes) for kind in topology.cells}
-        # Where all cells wind one way, the slower look at their neighbours has nothing to add.
-        self._signs: Indices = np.ones(count, np.int8)
-        if all(block.max() < 0 for block in jacobians.values()):
-            self._signs = -self._signs
-        elif not all(block.min() > 0 for block in jacobians.values()):
-            self._signs = orientation(reference).astype(np.int8)
-        self.reversed: Indices = np.flatnonzero(self._signs < 0 if source.is_wound else ())
-        """The cells that are wound against the rule of the mesh's file format."""
-        self._corners = {kind: np.empty(block.shape, np.int8) for kind, block in jacobians.items()}
+        self._corners: dict[str, Indices] = {}
         """The sign of each valid corner, twice that of an inverted one, and zero for a flat one."""
-        self.before, self._at_rest, flat = np.empty((3, count))
+        self.before, self._at_rest, flat = (np.empty(count) for _ in range(3))
         """The worst valid corner of each cell, and the worst of all."""
         for kind, span in topology.spans.items():
-            flat[span] = limit = (
-                FLAT if kind in ("quad", "hexahedron") and not self.by_faces else DEGENERATE
-            )
-            out = (self._corners[kind], self.before[span], self._at_rest[span])
-            run(_classify, len(out[0]), jacobians[kind], self._signs[span], limit, out=out)
+            is_bilinear = kind in ("quad", "hexahedron") and not self.by_faces
+            flat[span] = FLAT if is_bilinear else DEGENERATE
+        # Where all cells wind one way, the slower look at their neighbours has nothing to add.
+        self._signs: Indices = np.ones(count, np.int8)
+        self._classify(flat)
+        if self._at_rest.max() < 0:
+            self._signs = -self._signs
+            self._classify(flat)
+        if not self._at_rest.min() > 0:
+            guess, self._signs = self._signs, orientation(reference).astype(np.int8)
+            if not np.array_equal(guess, self._signs):
+                self._classify(flat)
+        self.reversed: Indices = np.flatnonzero(self._signs < 0 if source.is_wound else ())
+        """The cells that are wound against the rule of the mesh's file format."""
         self._is_flat = np.abs(self._at_rest) <= flat
         # Beside a flat corner the Jacobian dips below zero at the least motion, unless the corner
         # is one of a collapsed edge that cannot open.
@@ -70,6 +71,8 @@ class Validity:
         self._poor = np.flatnonzero(self.degenerate)
         self._watch = PoorCells(topology, points, self._poor, self._signs, self.by_faces)
         self._tangled = np.union1d(hidden, self._folded)
+        if np.array_equal(self._at_rest, self.before):
+            self._at_rest = self.before
 
     def check(self, points: Floats | None = None, repair: bool = False) -> Verdict:
         """Return the verdict on ``points``, or without them on the reference itself.
@@ -85,9 +88,12 @@ class Validity:
             )
             return Verdict(self, self.reference.points, worst, inverted, flat)
         worst, sizes = np.empty((2, self.topology.cell_count))
-        for kind, span in self.topology.spans.items():
-            jacobians = self._jacobians(points, kind, sizes)
-            run(_worst, len(jacobians), jacobians, self._corners[kind], repair, out=(worst[span],))
+
+        def find_worst(kind: str, rows: slice, span: slice, jacobians: Floats) -> None:
+            corners = self._corners[kind][rows]
+            run(_worst, len(jacobians), jacobians, corners, repair, out=(worst[span],))
+
+        self._visit(points, sizes, find_worst)
         searched = self._was_searchable if repair else self._is_searched
         self._mark_hidden_folds(points, worst, searched & (worst > DEGENERATE))
         folded = self._folds(points, None if len(self._folded) else self.reference.points)
@@ -124,13 +130,36 @@ class Validity:
         corners = self._corners[kind][:, : len(CELL_TYPES[kind].corners)]
         return corners * (np.abs(corners) == 1)
 
-    def _jacobians(self, points: Floats, kind: str, sizes: Floats) -> Floats:
-        span = self.topology.spans[kind]
-        if not self.by_faces:
-            return corner_jacobians(self.topology, points, kind, sizes[span])
-        found = pyramids(self.topology, points, kind)
-        sizes[span] = found.volumes
-        return found.cosines
+    def _visit(
+        self, points: Floats, sizes: Floats, use: Callable[[str, slice, slice, Floats], None]
+    ) -> None:
+        """Fill ``sizes``, and ``use`` the Jacobians of some rows of a block, which span some cells.
+
+        Those of a whole block would take as much memory as its cells.
+        """
+        topology, points = self.topology, np.ascontiguousarray(points)
+
+        def visit(kind: str, rows: slice) -> None:
+            first = topology.spans[kind].start
+            span = slice(first + rows.start, first + rows.stop)
+            use(kind, rows, span, corner_jacobians(topology, points, kind, sizes[span], rows))
+
+        for kind, span in topology.spans.items():
+            if self.by_faces:
+                found = pyramids(topology, points, kind)
+                sizes[span] = found.volumes
+                use(kind, slice(None), span, found.cosines)
+            else:
+                for_each(partial(visit, kind), chunks(span.stop - span.start))
+
+    def _classify(self, flat: Floats) -> None:
+        def classify(kind: str, rows: slice, span: slice, jacobians: Floats) -> None:
+            shape = len(self.topology.cells[kind]), jacobians.shape[1]
+            corners = self._corners.setdefault(kind, np.empty(shape, np.int8))
+            out = (corners[rows], self.before[span], self._at_rest[span])
+            run(_classify, len(jacobians), jacobians, self._signs[span], flat[span.start], out=out)
+
+        self._visit(self.reference.points, self.sizes, classify)
 
     def _are_only_collapsed(self, cells: Mask) -> Mask:
         """Which of the ``cells`` have no flat corners but those at a repeated node."""

@@ -7,7 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from morphfem._core.arrays import Floats, Indices
+from morphfem._core.arrays import Floats, Indices, Mask
+from morphfem._core.jit import by_chunks
 from morphfem.errors import counted, place
 from morphfem.geometry.intersections import Boundary, Crossings
 from morphfem.geometry.volumes import cell_sizes
@@ -61,7 +62,10 @@ class Verdict:
     def retained(self) -> tuple[float, float]:
         """The fraction of its quality that the worst corner keeps, and the least of any cell."""
         assert self.before is not None
-        return float(self.worst.min() / self.before.min()), float((self.worst / self.before).min())
+        worst, before, each = np.min(
+            by_chunks(lambda a, b: (a.min(), b.min(), (a / b).min()), self.worst, self.before), 0
+        )
+        return float(worst / before), float(each)
 
     @cached_property
     def crossings(self) -> Crossings | None:
@@ -117,11 +121,10 @@ class Verdict:
         if self.sizes is None:
             return
         # The sizes are rough, so they only say which volumes are worth computing.
-        now, old = np.abs(self.sizes), np.abs(validity.sizes)
-        chosen = (2 * now > _SIZE_LIMIT * old) | (2 * old > _SIZE_LIMIT * now)
+        chosen = np.concatenate(by_chunks(_may_be_beyond, self.sizes, validity.sizes))
         chosen[self.degenerate] = chosen[self.inverted] = False
         cells = np.flatnonzero(chosen)
-        ratios = now[cells] / old[cells]
+        ratios = np.abs(self.sizes[cells] / validity.sizes[cells])
         for kind, span in () if validity.by_faces else topology.spans.items():
             if (own := (cells >= span.start) & (cells < span.stop)).any():
                 block, states = (
@@ -140,3 +143,8 @@ class Verdict:
 
 def _cells_are(cells: Indices) -> str:
     return f"{counted(len(cells), 'cell')} {'is' if len(cells) == 1 else 'are'}"
+
+
+def _may_be_beyond(now: Floats, old: Floats) -> Mask:
+    now, old = np.abs(now), np.abs(old)
+    return (2 * now > _SIZE_LIMIT * old) | (2 * old > _SIZE_LIMIT * now)

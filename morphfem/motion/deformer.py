@@ -228,7 +228,7 @@ class Deformer(Operation):
             )
             path = replace(path, start=earlier.points - self.mesh.points)
         solution, verdict = self._judged(self._mover(path))
-        report = quality_of(verdict, self.mesh)
+        report = quality_of(verdict, self.mesh, copies=False)
         result = Deformation(
             report.mesh,
             report,

@@ -20,7 +20,7 @@ Motions = Motion | Along | Mapping[str, Motion | Along]
 
 def path_of(problem: Problem, given: Motions) -> Path:
     mesh, count = problem.mesh, len(problem.moved)
-    row_of = np.empty(len(mesh.points), np.int64)
+    row_of = np.empty(len(mesh.points), np.int32)
     row_of[problem.moved] = np.arange(count)
     moves: list[tuple[str, Indices, Any]] = [("the moving nodes", np.arange(count), given)]
     if isinstance(given, Along):

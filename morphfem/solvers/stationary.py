@@ -1,7 +1,8 @@
 """A fixed number of corrections: a linear map whose transpose is the same steps backwards."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from morphfem.solvers.amg.classical import ClassicalMultigrid
 from morphfem.solvers.base import Direct, LinearSolver, Solver, strategy
 from morphfem.solvers.system import System
 
+# The fraction of its error that a start keeps, and the most that one step is taken to leave.
+_DIRECT_ERROR, _SLOWEST_REFINEMENT = 1e-11, 1e-2
+
 
 class Stationary:
     """Corrects a start ``count`` times by a multigrid cycle, or solves where that is no dearer."""
@@ -19,9 +23,9 @@ class Stationary:
         self.solver, constraints = solver, solver.system.constraints
         self.is_direct = isinstance(solver.solver, Direct)
         # Ties and rotations are in the hierarchy only roughly, and the user's solver may be any.
-        self._has_cycle = (
-            isinstance(solver.precondition, ClassicalMultigrid) and not constraints.has_rotations
-        )
+        cycle = solver.precondition
+        is_whole = isinstance(cycle, ClassicalMultigrid) and not constraints.has_rotations
+        self._cycle = cast(ClassicalMultigrid, cycle) if is_whole else None
 
     @staticmethod
     def of(system: System, choice: Solver) -> "Stationary":
@@ -38,38 +42,62 @@ class Stationary:
     @property
     def is_exact(self) -> bool:
         """Whether more corrections would change nothing."""
-        return not self._has_cycle
+        return self._cycle is None
 
-    def __call__(self, load: Floats | None, start: Floats, count: int) -> Floats:
-        """Return ``start`` plus an allowed field. Both arguments are overwritten."""
-        if not (self._has_cycle or self.is_direct):
-            return self.solver.derivative(load, start)
+    def corrected(
+        self, load: Floats | None, start: Floats, count: int, room: Floats | None = None
+    ) -> Floats:
+        """Return ``start``, to which an allowed field has been added.
+
+        A cycle may work in the flat array ``room``. The load of a single one may lie at its end.
+        """
         system = self.solver.system
-        for left in reversed(range(self._steps(count))):
-            residual = system.product(start)
-            residual = np.subtract(
-                0.0 if load is None else load,
-                residual,
-                out=residual if left or load is None else load,
-            )
-            start += self.solver.precondition(system.constraints.project_in_place(residual))
+        if not (self._cycle or self.is_direct):
+            return self.solver.derivative(load, start)
+        for _ in range(self._steps(count)):
+            if self._cycle and system.mass is None:
+                self._cycle.answer(self._cycle.gathered(load, start, room), 1.0, start, adds=True)
+            else:
+                residual = np.zeros(start.shape) if load is None else load.copy()
+                system.subtract_product(start, residual)
+                start += self._answer(residual)
         return start
 
     def transposed(self, gradient: Floats, count: int) -> tuple[Floats, Floats]:
-        """Return the gradients by ``load`` and by ``start``."""
-        if not (self._has_cycle or self.is_direct):
+        """Return the gradients by ``load`` and by ``start``; ``gradient`` is overwritten."""
+        if not (self._cycle or self.is_direct):
             return self.solver.adjoint(gradient)
-        system, d_load = self.solver.system, None
+        d_load = None
         for _ in range(self._steps(count)):
-            answer = self.solver.precondition(system.constraints.project(gradient))
-            forces = system.product(answer)
-            gradient = np.subtract(gradient, forces, out=forces)
+            answer = self._answer(gradient)
+            self.solver.system.subtract_product(answer, gradient)
             d_load = answer if d_load is None else np.add(d_load, answer, out=d_load)
         assert d_load is not None
         return d_load, gradient
 
+    def _answer(self, residual: Floats) -> Floats:
+        """The reactions in ``residual`` do no harm, unless there are ties."""
+        if self._cycle:
+            answer = np.empty_like(residual)
+            self._cycle.answer(self._cycle.gathered(residual, None), 1.0, answer, adds=False)
+            return answer
+        constraints = self.solver.system.constraints
+        return self.solver.precondition(
+            constraints.project(residual) if constraints.ties else residual
+        )
+
     def _steps(self, count: int) -> int:
-        if not self.is_direct:
-            return count
-        # A factorization loses the square of the aspect ratio in digits, and each step wins them.
-        return 1 + int(np.log10(self.solver.system.aspect_ratio).clip(1, 7) // 2)
+        return self._refinements if self.is_direct else count
+
+    @cached_property
+    def _refinements(self) -> int:
+        """A factorization loses up to the square of the aspect ratio in digits, which steps regain.
+
+        What one step leaves of a uniform error tells how many it takes.
+        """
+        system = self.solver.system
+        error = system.constraints.project(
+            np.ones((len(system.points), system.constraints.components))
+        )
+        left = np.abs(error - self._answer(system.product(error))).max()
+        return int(np.ceil(np.log(_DIRECT_ERROR) / np.log(left.clip(1e-300, _SLOWEST_REFINEMENT))))

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, require_32_bits, transformed_rows
-from morphfem._core.jit import kernel, run
-from morphfem._core.vectors import dot, plus, row
+from morphfem._core.jit import inline, kernel, run
+from morphfem._core.vectors import Vector, dot, plus, row
 from morphfem.constraints.linear import Constraints, block_matrix
+from morphfem.mesh.graphs import graph_laplacian
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,8 @@ class System:
 
     ``matrix`` is symmetric, gives no force for a translation, and is positive definite under the
     constraints. It is either a CSR matrix with a row for each node, which acts on every component
-    alike, or a BSR matrix with a block for each pair of nodes.
+    alike, or a BSR matrix with a block for each pair of nodes. A CSR matrix may leave out its
+    whole diagonal, which follows from the rest, and so share its indices with the graph of edges.
     """
 
     matrix: sparse.csr_array | sparse.bsr_array
@@ -52,6 +54,13 @@ class System:
             forces += transformed_rows(self.mass, field) if is_block else self.mass[:, None] * field
         return forces
 
+    def subtract_product(self, field: Floats, load: Floats) -> None:
+        """Turn ``load`` into the residual of ``field``, for a scalar system on one rank."""
+        inputs = (*unsigned_pattern(self.matrix), self.matrix.data, field, True)
+        run(_scalar_product, len(field), *inputs, out=(load,), cost=self.matrix.nnz / len(load) / 8)
+        if self.mass is not None:
+            load -= self.mass[:, None] * field
+
     def accurate_product(self, field: Floats) -> Floats:
         if self.exact_product is None:
             return self.product(field)
@@ -59,7 +68,7 @@ class System:
 
     def assembled(self, components: int = 1) -> sparse.csr_array:
         """Return the whole operator; a scalar one is repeated for ``components``."""
-        matrix = self.matrix.tocsr()
+        matrix = with_diagonal(self.matrix) if self.is_scalar else self.matrix.tocsr()
         if self.mass is not None:
             nodes = np.arange(len(self.mass))
             blocks = self.mass if self.mass.ndim > 1 else self.mass[:, None, None]
@@ -83,6 +92,11 @@ def unsigned_pattern(matrix: sparse.csr_array | sparse.bsr_array) -> tuple[Indic
     return starts.view(np.uint32), columns.view(np.uint32)
 
 
+def with_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return the scalar matrix of a system, with its diagonal if it leaves that out."""
+    return matrix if matrix.diagonal().any() else graph_laplacian(-matrix.astype(float))
+
+
 def difference_product(matrix: sparse.csr_array | sparse.bsr_array, field: Floats) -> Floats:
     """Return the sum of ``K[i, j] (u[j] - u[i])`` for each node, whatever the diagonal is.
 
@@ -90,9 +104,11 @@ def difference_product(matrix: sparse.csr_array | sparse.bsr_array, field: Float
     """
     field = np.ascontiguousarray(field, dtype=float)
     forces, entries = np.empty_like(field), np.ascontiguousarray(matrix.data)
-    product = _scalar_product if matrix.format == "csr" else _block_product
-    inputs = (*unsigned_pattern(matrix), entries, field)
-    run(product, len(field), *inputs, out=(forces,), cost=entries.size / len(field) / 8)
+    inputs, cost = (*unsigned_pattern(matrix), entries, field), entries.size / len(field) / 8
+    if matrix.format == "csr":
+        run(_scalar_product, len(field), *inputs, False, out=(forces,), cost=cost)
+    else:
+        run(_block_product, len(field), *inputs, out=(forces,), cost=cost)
     return forces
 
 
@@ -111,27 +127,45 @@ def _aspect_ratio(start: int, stop: int, starts: Indices, columns: Indices, x: F
     return worst
 
 
+@inline
+def row_product(starts: Indices, columns: Indices, entries: Floats, u: Floats, i: int) -> Vector:
+    """Return one row of ``difference_product`` for a scalar matrix; missing components are zero."""
+    x = y = z = 0.0
+    begin, end = starts[i], starts[i + np.uint64(1)]
+    if u.shape[1] == 3:
+        for at in range(begin, end):
+            j, entry = columns[at], entries[at]
+            x += entry * (u[j, 0] - u[i, 0])
+            y += entry * (u[j, 1] - u[i, 1])
+            z += entry * (u[j, 2] - u[i, 2])
+    elif u.shape[1] == 2:
+        for at in range(begin, end):
+            x += entries[at] * (u[columns[at], 0] - u[i, 0])
+            y += entries[at] * (u[columns[at], 1] - u[i, 1])
+    else:
+        for at in range(begin, end):
+            x += entries[at] * (u[columns[at], 0] - u[i, 0])
+    return x, y, z
+
+
 @kernel
 def _scalar_product(
-    start: int, stop: int, starts: Indices, columns: Indices, entries: Floats, u: Floats, f: Floats
+    start: int,
+    stop: int,
+    starts: Indices,
+    columns: Indices,
+    entries: Floats,
+    u: Floats,
+    subtracts: bool,
+    f: Floats,
 ) -> None:
-    if u.shape[1] == 3:
-        for i in range(start, stop):
-            x = y = z = 0.0
-            ux, uy, uz = u[i, 0], u[i, 1], u[i, 2]
-            for at in range(starts[i], starts[i + 1]):
-                j, entry = columns[at], entries[at]
-                x += entry * (u[j, 0] - ux)
-                y += entry * (u[j, 1] - uy)
-                z += entry * (u[j, 2] - uz)
-            f[i, 0], f[i, 1], f[i, 2] = x, y, z
-    else:
-        for c in range(u.shape[1]):
-            for i in range(start, stop):
-                x, ux = 0.0, u[i, c]
-                for at in range(starts[i], starts[i + 1]):
-                    x += entries[at] * (u[columns[at], c] - ux)
-                f[i, c] = x
+    for i in range(np.uint64(start), np.uint64(stop)):
+        x, y, z = row_product(starts, columns, entries, u, i)
+        f[i, 0] = f[i, 0] - x if subtracts else x
+        if u.shape[1] > 1:
+            f[i, 1] = f[i, 1] - y if subtracts else y
+        if u.shape[1] > 2:
+            f[i, 2] = f[i, 2] - z if subtracts else z
 
 
 @kernel

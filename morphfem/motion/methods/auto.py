@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices
+from morphfem._core.jit import by_chunks
 from morphfem._core.storage import Stored
 from morphfem.errors import ConvergenceError
 from morphfem.motion.methods.base import Method, Mover, Path, Solution, as_method, refusal
@@ -112,12 +113,11 @@ class Chooser:
         best = ranks.least(
             min(verdict.before.min(), verdict.worst[self._wall_cells].min(initial=1))
         )
-        ratios = np.abs(verdict.sizes * self._inverse_sizes)
+        ratios = np.ones(len(verdict.sizes))
+        by_chunks(_size_ratios, verdict.sizes, verdict.validity.sizes, ratios)
         ratios[verdict.degenerate] = 1
-        sizes, worst = (
-            ranks.least(ratios.min()) / self._median(ratios),
-            ranks.least(verdict.worst.min()),
-        )
+        sizes = ranks.least(ratios.min()) / self._median(ratios)
+        worst = ranks.least(verdict.worst.min())
         kept = np.array([worst / best, each, sizes])
         logger.info("%s kept %s of the worst corner, each corner and size", solution.method, kept)
         enough = _ENOUGH_IF_SMALL if self._is_small else _ENOUGH
@@ -150,7 +150,8 @@ class Chooser:
         if self._is_small and is_solid and is_below(1) and not self._fails_at_once(tried):
             yield sturdiest
             is_solid = False
-            if tried[-1].score > 0 or tried[-1].solution.failure:
+            # Where even that leaves poor cells, Elasticity is now and then better.
+            if tried[-1].solution.failure or max(other.score for other in tried) > FOR_ELASTICITY:
                 return
         if (
             has_elements
@@ -171,7 +172,6 @@ class Chooser:
     def _wall_cells(self) -> Indices:
         return np.flatnonzero(self.problem.topology.cells_at(self.problem.driven))
 
-    @cached_property
-    def _inverse_sizes(self) -> Floats:
-        sizes = self.problem.validity.sizes
-        return 1 / np.where(sizes != 0, sizes, np.inf)
+
+def _size_ratios(now: Floats, old: Floats, ratios: Floats) -> None:
+    np.divide(np.abs(now), np.abs(old), out=ratios, where=old != 0)

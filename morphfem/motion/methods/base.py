@@ -11,6 +11,7 @@ from scipy import sparse
 from morphfem import _names
 from morphfem._core import checks
 from morphfem._core.arrays import Floats, Indices
+from morphfem._core.jit import by_chunks
 from morphfem.errors import ConvergenceError, InputError
 from morphfem.geometry.verdict import Verdict
 from morphfem.mesh.base import topology_of
@@ -107,6 +108,7 @@ class Solution:
     failure: str | None = None
     valid_fraction: float | None = None
     _verdict: Verdict | None = None
+    _is_constrained: bool = False
 
 
 Mover = Callable[[Path], Solution]
@@ -243,17 +245,20 @@ def constrained(method: Method, mover: Mover, problem: Problem) -> Mover:
             raise InputError(
                 f"{name} must return a Solution with a displacement of shape {path.end.shape}"
             )
-        displacement = project(solution.displacement)
-        displacement += path.end
-        if not np.isfinite(displacement).all():
+        displacement, jvp, vjp = solution.displacement, solution.jvp, solution.vjp
+        if not solution._is_constrained:
+            displacement = project(displacement)
+            displacement += path.end
+        if not all(by_chunks(lambda rows: np.isfinite(rows).all(), displacement)):
             raise ConvergenceError(f"{name} gave positions that are not finite")
         return replace(
             solution,
             displacement=displacement,
             method=solution.method or method,
-            jvp=lambda change: (end := particular(change)) + project(solution.jvp(end)),
+            _is_constrained=False,
+            jvp=lambda change: (end := particular(change)) + project(jvp(end)),
             vjp=lambda gradient: constraints.particular_transposed(
-                gradient + solution.vjp(project(gradient))
+                gradient + vjp(project(gradient))
             ),
         )
 

@@ -7,19 +7,22 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core import checks
-from morphfem._core.arrays import Floats, Indices, mask_of, transformed_rows
-from morphfem._core.jit import kernel, run
+from morphfem._core.arrays import Floats, Indices, Mask, mask_of, transformed_rows
+from morphfem._core.jit import by_chunks, kernel, run
+from morphfem._core.memory import release_memory
 from morphfem._core.storage import Stored
-from morphfem.constraints.linear import Constraints
+from morphfem.constraints.linear import PARALLEL, Constraints
 from morphfem.fem.laplacian import EdgeGraph
 from morphfem.geometry import rotations as rot
-from morphfem.mesh.lengths import nearest_sources, shortest_edges
+from morphfem.mesh.graphs import with_values
+from morphfem.mesh.lengths import nearest_sources
 from morphfem.motion.methods.base import Method, Mover, Path, Solution
 from morphfem.motion.methods.gradient_field import gradient_changes, gradients, gradients_transposed
 from morphfem.motion.methods.laplace import Laplace
 from morphfem.motion.methods.problem import Problem
-from morphfem.motion.methods.wall_stretch import StretchFit, WallStretch
-from morphfem.motion.methods.walls import WallFit, Walls, rotation_constraints
+from morphfem.motion.methods.rotation_field import Reach, RotationField, padded
+from morphfem.motion.methods.wall_stretch import StretchFit, WallStretch, can_be_affine
+from morphfem.motion.methods.walls import WallFit, Walls
 from morphfem.solvers.base import Solver, check_solver
 from morphfem.solvers.fixed_point import Anderson
 from morphfem.solvers.stationary import Stationary
@@ -27,6 +30,8 @@ from morphfem.solvers.system import System
 
 # The share of the moved walls in each node need not be accurate, only smooth.
 _SHARE_TOLERANCE = 3e-3
+# Single precision has room for a sum of such weights.
+_STIFFEST = 1e34
 # Rounds of refitting for each rigid motion, on meshes of up to this many nodes.
 _REFITS, _MOST_FOR_REFITS = 6, 200_000
 
@@ -83,167 +88,129 @@ class CyclesMover:
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
         problem.progress("setting up", 0)
-        self.problem, points, driven = (
+        self.problem, points, held = (
             problem,
             problem.mesh.points,
-            problem.driven & problem.held,
+            problem.held & problem.topology.used,
         )
-        self.edge_graph = EdgeGraph(Laplace().operator(problem), points)
-        self.walls = walls = Walls(problem)
-        still = problem.held & problem.topology.used & ~driven
-        normals = np.unique(problem.conditions.planes[1].round(9), axis=0)
-        normal = (
-            problem.conditions.planes[1][0]
-            if len(normals) == 1 and np.trace(normals[0]) < 1.5
-            else np.zeros((problem.mesh.dim,) * 2)
-        )
-        self.stretch = WallStretch(
-            walls, points, problem.conditions.is_enclosed and not still.any(), normal
-        )
-
-        self.sources, distances = nearest_sources(
-            problem.lengths, mask_of(len(points), walls.nodes)
-        )
+        still = held & ~problem.driven
+        if is_affine := can_be_affine(problem, still):
+            still[:] = False  # A flat wall that stays is then one that moves by nothing.
+        self.walls = walls = Walls(problem, held & ~still)
+        self.stretch = WallStretch(walls, points, is_affine, _plane_normals(problem))
+        self._wall_points = padded(points[walls.nodes])
+        nearest, distances = nearest_sources(problem.lengths, mask_of(len(points), walls.nodes))
+        self.edge_graph = EdgeGraph(_couplings(problem), points)
         del problem.lengths  # No move reads this large cache, and it is quickly built again.
         self.positions = Stationary.of(
             System(self.edge_graph.couplings, problem.constraints, points), solver
         )
-        self.angles = self.positions.constrained(rotation_constraints(problem))
-        scalar = Constraints(
-            problem.held,
-            1,
-            periodicity=problem.constraints.periodicity.scalar(),
-            ties=problem.constraints.ties,
-        )
-        start = scalar.particular(still[:, None].astype(float))
-        self.shares: Floats = (
-            1
-            - self.positions.solver.constrained(scalar).solve(
-                start=start, tolerance=_SHARE_TOLERANCE
-            )[:, 0]
-        ) * np.isfinite(distances)
-        """The harmonic field that is one on the moved walls and zero on the fixed ones."""
-        extent = 3 * np.sqrt(points[walls.nodes].var(axis=0).sum()) if len(walls.nodes) else 0.0
-        self.nearness: Floats = 1 / (1 + (distances / (extent or 1.0)) ** 2)
-        """How much is left of the rotations that differ from the walls' mean."""
-        self.stretch_shares = self.shares * self.nearness if still.any() else self.shares
-        self.mean_weights = _wall_weights(walls, problem.mesh.cell_dim)
-        self.mean_axes = _common_axes(self.angles.solver.system.constraints, problem)
+        self.reach = reach = self._reach(still, nearest, distances)
+        self.rotations = RotationField(problem, walls, reach, self.positions)
+        self._is_held = bool(still.any())
         self._refits = None
-        if self.positions.is_direct and still.any() and len(points) <= _MOST_FOR_REFITS:
-            self._refits = self._rigid_refits(extent or 1.0)
+        if self.positions.is_direct and self._is_held and len(points) <= _MOST_FOR_REFITS:
+            self._refits = self._rigid_refits()
+        release_memory(len(points))
 
     def __call__(self, path: Path, cycles: int) -> Solution:
         self.problem.progress("moving", 0)
         stretch = self.stretch.fit(path.end)
         fit = self.walls.fit(path.end, stretch.stretch)
         at_walls = self.walls.vectors(fit, path)
-        move = _Move(self, cycles, stretch, fit, at_walls, self.spread(at_walls, path.end, cycles))
-        displacement = self.placed(
-            gradients(move.vectors, self.stretch_shares, fit.stretch), path.end, cycles
+        # The matrices and the load, or else a cycle's vectors: new memory costs more than its use.
+        room = np.empty(path.end.size * (path.end.shape[1] + 1))
+        move = _Move(
+            self, cycles, stretch, fit, at_walls, self.spread(at_walls, path.end, cycles, room)
         )
-        return Solution(
-            displacement, Cycles(cycles, self.positions.solver.solver), move.jvp, move.vjp
-        )
+        matrices = gradients(move.vectors, self.stretch_shares, fit.stretch, room)
+        displacement = self.placed(matrices, path.end, cycles, room)
+        method = Cycles(cycles, self.positions.solver.solver)
+        is_constrained = not self.problem.constraints.ties
+        return Solution(displacement, method, move.jvp, move.vjp, _is_constrained=is_constrained)
 
-    def spread(self, at_walls: Floats, end: Floats, cycles: int) -> Floats:
+    def spread(
+        self, at_walls: Floats, end: Floats, cycles: int, room: Floats | None = None
+    ) -> Floats:
         """Return the rotation vector of each node for those of the walls; this map is linear."""
-        constraints, field = (
-            self.angles.solver.system.constraints,
-            np.zeros((len(self.shares), at_walls.shape[1])),
+        vectors, weights = (
+            self.rotations(at_walls, (cycles + 1) // 2, room),
+            self.rotations.mean_weights,
         )
-        field[self.walls.nodes] = at_walls
-        start: Floats = field.take(self.sources, axis=0)
-        start *= self.shares[:, None]
-        start = constraints.project_in_place(start)
-        start += constraints.particular(field)
-        del field
-        vectors = self.angles(None, start, (cycles + 1) // 2)
-        mean = self.mean_axes @ (self.mean_weights @ at_walls)
-        run(_blend, len(vectors), self.shares, self.nearness, mean, out=(vectors,))
         if self._refits is not None:
-            vectors += (
-                self._refits
-                @ np.r_[self.mean_weights @ at_walls, self.mean_weights @ end[self.walls.nodes]]
-            )
+            rigid = np.r_[weights @ at_walls, weights @ end[self.walls.nodes]]
+            vectors += (rigid @ self._refits).reshape(vectors.shape)
         return vectors
 
     def spread_transposed(self, d_vectors: Floats, d_end: Floats, cycles: int) -> Floats:
-        constraints = self.angles.solver.system.constraints
-        d_mean = self.mean_axes @ ((self.shares * (1 - self.nearness)) @ d_vectors)
+        d_walls, turns = np.zeros(1), d_vectors.shape[1]
         if self._refits is not None:
-            d_rigid = np.tensordot(d_vectors, self._refits)
-            d_mean += d_rigid[: len(d_mean)]
-            d_end[self.walls.nodes] += np.outer(self.mean_weights, d_rigid[len(d_mean) :])
-        d_vectors *= self.nearness[:, None]
-        d_start = self.angles.transposed(d_vectors, (cycles + 1) // 2)[1]
-        d_field = constraints.particular_transposed(d_start).copy()
-        run(
-            _to_sources,
-            len(d_field),
-            self.sources,
-            self.shares,
-            constraints.project_in_place(d_start),
-            out=(d_field,),
-            cost=0,
-        )
-        return d_field[self.walls.nodes] + np.outer(self.mean_weights, d_mean)
+            d_rigid = np.outer(self.rotations.mean_weights, self._refits @ d_vectors.ravel())
+            d_end[self.walls.nodes] += d_rigid[:, turns:]
+            d_walls = d_rigid[:, :turns]
+        return self.rotations.transposed(d_vectors, (cycles + 1) // 2) + d_walls
 
-    def placed(self, matrices: Floats, end: Floats, cycles: int) -> Floats:
+    def placed(
+        self, matrices: Floats, end: Floats, cycles: int, room: Floats | None = None
+    ) -> Floats:
         """Return the displacement whose gradient is near ``matrices``; this map is linear too."""
-        start, load = np.empty_like(end), self.edge_graph.forces(matrices)
-        load /= 2
-        run(
-            _start,
-            len(end),
-            self.sources,
-            self.shares,
-            self.edge_graph.points,
-            matrices,
-            end,
-            out=(start,),
-            cost=2,
-        )
-        del matrices  # The cycle that follows is the peak of memory.
-        start = self.problem.constraints.project_in_place(start)
-        start += end
-        return self.positions(load, start, cycles)
+        last = None if room is None or cycles > 1 else room[-end.size :].reshape(end.shape)
+        load = self.edge_graph.forces(matrices, scale=0.5, out=last)
+        start = self.reach.from_sources(end[self.walls.nodes])
+        run(_add_arms, len(end), *self._arms, matrices, out=(start,), cost=2)
+        self.problem.constraints.prescribe_in_place(start, end)
+        return self.positions.corrected(load, start, cycles, room)
 
     def placed_transposed(self, gradient: Floats, cycles: int) -> tuple[Floats, Floats]:
         d_load, d_end = self.positions.transposed(gradient, cycles)
-        d_load /= 2
-        d_start, d_matrices = (
-            self.problem.constraints.project(d_end),
-            self.edge_graph.moments(d_load),
-        )
-        run(
-            _start_transposed,
-            len(d_end),
-            self.sources,
-            self.edge_graph.points,
-            d_start,
-            out=(d_matrices,),
-            cost=2,
-        )
-        run(_to_sources, len(d_end), self.sources, self.shares, d_start, out=(d_end,), cost=0)
+        by_chunks(lambda rows: np.multiply(rows, 0.5, out=rows), d_load)
+        d_matrices = self.edge_graph.moments(d_load)
+        del d_load
+        d_start = self.problem.constraints.project(d_end)
+        run(_add_arms_transposed, len(d_end), *self._arms, d_start, out=(d_matrices,), cost=2)
+        d_end[self.walls.nodes] += self.reach.to_sources(d_start)
         return d_matrices, d_end
 
-    def _rigid_refits(self, extent: float) -> Floats:
+    @property
+    def stretch_shares(self) -> Floats:
+        """How much of the walls' stretch each node gets."""
+        return self.reach.near_shares() if self._is_held else self.reach.shares
+
+    @property
+    def _arms(self) -> tuple[Indices, Floats, Floats]:
+        return self.reach.sources, self._wall_points, self.edge_graph.points
+
+    def _reach(self, still: Mask, nearest: Indices, distances: Floats) -> Reach:
+        problem, nodes, is_reached = self.problem, self.walls.nodes, np.isfinite(distances)
+        shares = is_reached.astype(float)
+        if still.any():
+            periodicity, ties = problem.constraints.periodicity.scalar(), problem.constraints.ties
+            scalar = Constraints(problem.held, 1, periodicity=periodicity, ties=ties)
+            start = scalar.particular(still[:, None].astype(float))
+            solver = self.positions.solver.constrained(scalar)
+            shares *= 1 - solver.solve(start=start, tolerance=_SHARE_TOLERANCE)[:, 0]
+        rows = np.full(len(nearest), len(nodes), np.int32)
+        rows[nodes] = np.arange(len(nodes))
+        size = 3 * np.sqrt(self._wall_points[:-1].var(axis=0).sum()) if len(nodes) else 0.0
+        distances = (distances / (size or 1.0)).astype(np.float32)
+        return Reach(rows[nearest], distances, shares, size or 1.0, len(nodes))
+
+    def _rigid_refits(self) -> Floats:
         """Return what further rounds of ``Laplace`` add to the rotations, for small rigid motions.
 
-        The shape is ``(nodes, components, motions)``. Thin cells away from the walls need this:
+        The shape is ``(motions, nodes * components)``. Thin cells away from the walls need this:
         their long edges turn by more than the rotation that the Laplacian spreads.
         """
         graph, walls, (count, dim) = self.edge_graph, self.walls, self.edge_graph.points.shape
         constraints, identity = (
-            self.angles.solver.system.constraints,
+            self.rotations.constraints,
             np.tile(np.eye(dim), (count, 1, 1)),
         )
         turns, arms = (
             constraints.components,
-            graph.points[walls.nodes] - self.mean_weights @ graph.points[walls.nodes],
+            graph.points[walls.nodes] - self.rotations.mean_weights @ graph.points[walls.nodes],
         )
-        scales, ends, starts = np.r_[np.ones(turns), np.full(dim, extent)], [], []
+        scales, ends, starts = np.r_[np.ones(turns), np.full(dim, self.reach.size)], [], []
         for motion in np.diag(scales):
             end, at_walls = np.zeros((count, dim)), np.tile(motion[:turns], (len(arms), 1))
             end[walls.nodes] = motion[turns:] + transformed_rows(
@@ -263,7 +230,7 @@ class CyclesMover:
         mixer, fields = Anderson(_REFITS), np.stack(starts)
         for _ in range(_REFITS):
             fields = mixer(fields, np.stack(list(map(change, fields, ends))))
-        return np.ascontiguousarray(np.moveaxis(fields - starts, 0, 2) / scales)
+        return (fields - starts).reshape(len(scales), -1) / scales[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,74 +268,52 @@ class _Move:
         )
         self.stretch.add_gradient(d_stretch + self.fit.add_gradient(torques, d_end), d_end)
         # The allowed part of a path's end is zero, and has no gradient.
-        d_end -= mover.problem.constraints.project(d_end)
+        by_chunks(np.subtract, d_end, mover.problem.constraints.project(d_end), d_end)
         return d_end
 
 
-def _wall_weights(walls: Walls, cell_dim: int) -> Floats:
-    """About the fraction of the moved walls that each of their nodes stands for."""
-    graph = walls.graph
-    sizes = graph.sum(axis=1)
-    if cell_dim == 3:
-        sizes = sizes * np.minimum(shortest_edges(graph), sizes)
-    return sizes / (sizes.sum() or 1)
+def _couplings(problem: Problem) -> sparse.csr_array:
+    """The matrix of ``Laplace`` in a third of its memory: scaled, rounded, and with no diagonal."""
+    lengths, longest = problem.spring_lengths, problem.longest
+    entries = np.empty(len(lengths), np.float32)
+    by_chunks(
+        lambda own, out: np.negative(np.square(longest / own).clip(max=_STIFFEST), out=out),
+        lengths,
+        entries,
+    )
+    return with_values(problem.lengths, entries)
 
 
-def _common_axes(constraints: Constraints, problem: Problem) -> Floats:
-    """The projector onto the rotations that all sliding planes and periodic pairs allow."""
-    if constraints.components == 1:
-        return np.full((1, 1), float(len(problem.conditions.planes[0]) == 0))
-    gaps = np.vstack(
-        [np.eye(3) - constraints.projectors, np.eye(3) - constraints.periodicity.rotations]
-    ).reshape(-1, 3)
-    strengths, axes = np.linalg.eigh(gaps.T @ gaps)
-    axes = axes[:, strengths < 1e-6]
+def _plane_normals(problem: Problem) -> Floats:
+    """The projector onto the directions that some sliding plane blocks."""
+    blocked = problem.conditions.planes[1]
+    strengths, axes = np.linalg.eigh(blocked.sum(axis=0))
+    axes = axes[:, strengths > PARALLEL * strengths[-1]]
     return axes @ axes.T
 
 
 @kernel
-def _blend(
-    start: int, stop: int, shares: Floats, nearness: Floats, mean: Floats, vectors: Floats
+def _add_arms(
+    start: int, stop: int, sources: Indices, walls: Floats, x: Floats, matrices: Floats, u: Floats
 ) -> None:
+    """Add the motion of each node about its source."""
     for i in range(start, stop):
-        for k in range(len(mean)):
-            vectors[i, k] = nearness[i] * vectors[i, k] + (1 - nearness[i]) * shares[i] * mean[k]
+        for a in range(u.shape[1]):
+            for b in range(u.shape[1]):
+                u[i, a] += matrices[i, a, b] * (x[i, b] - walls[sources[i], b])
 
 
 @kernel
-def _start(
+def _add_arms_transposed(
     start: int,
     stop: int,
     sources: Indices,
-    shares: Floats,
+    walls: Floats,
     x: Floats,
-    matrices: Floats,
-    end: Floats,
-    u: Floats,
-) -> None:
-    for i in range(start, stop):
-        for a in range(u.shape[1]):
-            value = shares[i] * end[sources[i], a]
-            for b in range(u.shape[1]):
-                value += matrices[i, a, b] * (x[i, b] - x[sources[i], b])
-            u[i, a] = value
-
-
-@kernel
-def _start_transposed(
-    start: int, stop: int, sources: Indices, x: Floats, d_u: Floats, d_matrices: Floats
+    d_u: Floats,
+    d_matrices: Floats,
 ) -> None:
     for i in range(start, stop):
         for a in range(x.shape[1]):
             for b in range(x.shape[1]):
-                d_matrices[i, a, b] += d_u[i, a] * (x[i, b] - x[sources[i], b])
-
-
-@kernel
-def _to_sources(
-    start: int, stop: int, sources: Indices, shares: Floats, values: Floats, sums: Floats
-) -> None:
-    """Nodes share their sources, so this runs on one thread."""
-    for i in range(start, stop):
-        for k in range(values.shape[1]):
-            sums[sources[i], k] += shares[i] * values[i, k]
+                d_matrices[i, a, b] += d_u[i, a] * (x[i, b] - walls[sources[i], b])

@@ -24,9 +24,12 @@ from morphfem._core.vectors import (
 from morphfem.geometry import rotations as rot
 
 
-def gradients(vectors: Floats, shares: Floats, stretch: Floats) -> Floats:
-    """Return the matrices for rotation ``vectors``."""
-    matrices = np.empty((len(vectors), *stretch.shape))
+def gradients(
+    vectors: Floats, shares: Floats, stretch: Floats, room: Floats | None = None
+) -> Floats:
+    """Return the matrices for rotation ``vectors``, at the start of the flat array ``room``."""
+    size = len(vectors) * stretch.size
+    matrices = (np.empty(size) if room is None else room[:size]).reshape(-1, *stretch.shape)
     run(_gradients, len(vectors), vectors, shares, _strain(stretch), out=(matrices,), cost=4)
     return matrices
 

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, Mask, Progress, mask_of, read_only
+from morphfem._core.jit import by_chunks
+from morphfem._core.memory import mostly_zeros
 from morphfem._core.ranks import Ranks
 from morphfem.constraints.conditions import Conditions
 from morphfem.constraints.linear import Constraints, block_matrix
@@ -26,9 +28,13 @@ class Problem:
         self.conditions, self.progress = conditions, progress
         self.mesh, self.topology = conditions.mesh, topology_of(conditions.mesh)
         self.moved, self.constraints = conditions.moved, conditions.constraints
-        self._prescription, self._mismatch = self._periodic_images()
+        prescription, self._mismatch = self._periodic_images()
         if conditions.along:
-            self._prescription = self._only_components() @ self._prescription
+            prescription = self._only_components() @ prescription
+        self._entries = np.flatnonzero(np.diff(prescription.indptr))
+        """The entries of a flat field that ``_prescription`` gives."""
+        self._prescription = prescription[self._entries]
+
         self._fit = TieFit(conditions.prescribed_ties, conditions.called, conditions.joins.reversed)
 
     def constrained(self, constraints: Constraints) -> "Problem":
@@ -53,7 +59,8 @@ class Problem:
     @cached_property
     def driven(self) -> Mask:
         """The moved nodes, and the Dirichlet nodes that follow them."""
-        driven = self._fit.reached(np.diff(self._prescription.indptr[:: self.mesh.dim]) > 0)
+        nodes = self._entries // self.mesh.dim
+        driven = self._fit.reached(mask_of(len(self.mesh.points), nodes))
         ties = self.constraints.ties
         driven[ties.dependent] = (ties.weights_abs @ driven > 0) & self.dirichlet[ties.dependent]
         return driven
@@ -105,18 +112,23 @@ class Problem:
 
     def check(self, displacement: Floats, known: Verdict | None = None) -> Verdict:
         """Return the verdict on the displaced mesh, which may be ``known`` already."""
-        points = self.mesh.points + displacement
-        is_known = known is not None and np.array_equal(known.points, points)
-        return known if known and is_known else self.validity.check(points)
+        old = self.mesh.points
+        if known and all(by_chunks(_is_sum, old, displacement, known.points)):
+            return known
+        points = np.empty_like(old)
+        # Unlike a sum, this keeps a -0.0 that does not move, which its file has too.
+        by_chunks(lambda x, u, out: np.subtract(x, 0 - u, out=out), old, displacement, points)
+        return self.validity.check(points)
 
     def prescribe(self, displacement: Floats) -> Floats:
         """Turn one row for each moved node into a field; what is joined to them moves along."""
-        field = (self._prescription @ displacement.ravel()).reshape(self.mesh.points.shape)
+        field = mostly_zeros(self.mesh.points.shape)
+        field.ravel()[self._entries] = self._prescription @ displacement.ravel()
         return self.constraints.particular(self._fit(field))
 
     def prescribe_transposed(self, field: Floats) -> Floats:
         field = self._fit.transposed(self.constraints.particular_transposed(field))
-        return (self._prescription.T @ field.ravel()).reshape(-1, self.mesh.dim)
+        return (self._prescription.T @ field.ravel()[self._entries]).reshape(-1, self.mesh.dim)
 
     def check_periodic(self, displacement: Floats) -> None:
         """Raise if two moved nodes are periodic partners and would no longer match."""
@@ -159,3 +171,7 @@ class Problem:
         expected = block_matrix(moved, classes[is_moved], rotations[is_moved], shape) @ mean
         mismatch = (own - expected)[(moved[:, None] * dim + np.arange(dim)).ravel()]
         return own + images, (moved, mismatch)
+
+
+def _is_sum(first: Floats, second: Floats, total: Floats) -> bool:
+    return np.array_equal(first + second, total)

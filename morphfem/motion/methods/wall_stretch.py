@@ -5,29 +5,35 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from morphfem._core.arrays import Floats, outer_products
+from morphfem._core.arrays import Floats, Mask, outer_products, sum_rows
 from morphfem.mesh.graphs import components
+from morphfem.motion.methods.problem import Problem
 from morphfem.motion.methods.walls import Walls
 
 # The walls say too little of a strain whose weight is below this fraction of the best known one,
-# as of the thickness of a flat plate. Walls that enclose the mesh are never that flat.
-_UNKNOWN, _UNKNOWN_IF_ENCLOSED = 1e-3, 1e-11
+# as of the thickness of a flat plate.
+_UNKNOWN = 1e-3
 # No direction is taken to shrink further than this.
 _LEAST_STRETCH = 1e-3
 _NEWTON_STEPS = 40
+# Fractions of their width: how thick fixed nodes in a plane are, which files give to six digits,
+# and how thick the held nodes must be. Those reach across at least the last fraction of the mesh.
+_FLAT, _THINNEST, _LEAST_REACH = 1e-5, 1e-7, 0.3
 
 
 class WallStretch:
     """Fits one Green strain to the lengths of chords between the nodes of each wall.
 
     Long chords count most, so the bending of a thin body does not pass for shear across it.
+    What the chords leave open, such as the gap between two flat walls, is no strain; but if the
+    walls enclose the mesh, it is that of the affine map which fits all their nodes best.
     """
 
     def __init__(self, walls: Walls, points: Floats, is_enclosed: bool, normal: Floats) -> None:
-        """``normal`` is the projector onto the normal of a sliding plane, or zero."""
+        """``normal`` is the projector onto the normals of the sliding planes."""
         dim, within = len(normal), np.eye(len(normal)) - normal
         units = np.eye(dim * dim).reshape(-1, dim, dim)
-        # A symmetric stretch would tilt that plane, so across it the shear is a simple one.
+        # A symmetric stretch would tilt those planes, so across them the shear is a simple one.
         units = units + units.swapaxes(1, 2)
         self.forms: Floats = (units - normal @ units @ within).reshape(dim * dim, -1).T
         """Its columns span the matrices that a stretch may be."""
@@ -39,11 +45,10 @@ class WallStretch:
             np.lexsort((np.arange(count) * step % 1, wall))
             for step in (0, 0.6180339887, 0.4142135624)
         ]
-        ends = walls.nodes[
-            np.column_stack(
-                [np.r_[near.row, order[0], order[1]], np.r_[near.col, order[1], order[2]]]
-            )
-        ]
+        ends = np.column_stack(
+            [np.r_[near.row, order[0], order[1]], np.r_[near.col, order[1], order[2]]]
+        )
+        self._walls, points = walls.nodes, points[walls.nodes]
         chords = points[ends[:, 1]] - points[ends[:, 0]]
         lengths = np.linalg.norm(chords, axis=1, keepdims=True)
         kept = lengths[:, 0] > 0
@@ -52,16 +57,19 @@ class WallStretch:
             lengths[kept],
             chords[kept] / lengths[kept],
         )
-        self._squares = outer_products(self._ways).reshape(kept.sum(), points.shape[1] ** 2)
-        self._weighted = self._squares * self._lengths**2
-        values, axes = np.linalg.eigh(self._weighted.T @ self._squares)
-        least = (_UNKNOWN_IF_ENCLOSED if is_enclosed else _UNKNOWN) * values[-1] or 1.0
+        squares = outer_products(self._ways).reshape(kept.sum(), points.shape[1] ** 2)
+        values, axes = np.linalg.eigh((squares * self._lengths**2).T @ squares)
+        least = _UNKNOWN * values[-1] or 1.0
         self._inverse = (axes * values / (values**2 + least**2)) @ axes.T
+        self._open = (axes * least**2 / (values**2 + least**2)) @ axes.T
+        self._slopes = np.linalg.pinv(points - points.mean(axis=0)).T if is_enclosed else 0 * points
 
     def fit(self, end: Floats) -> "StretchFit":
         changes, dim = self.changes(end), end.shape[1]
         strains = np.einsum("ci,ci->c", changes, 2 * self._ways + changes)
-        values, axes = np.linalg.eigh(self.strain(strains).reshape(dim, dim))
+        affine = self.gradient(end)
+        strain = self.strain(strains, affine + affine.T + affine.T @ affine)
+        values, axes = np.linalg.eigh(strain.reshape(dim, dim))
         values = (1 + values).clip(_LEAST_STRETCH**2)
         square, stretch = (axes * values) @ axes.T, np.sqrt(values.max()) * np.eye(dim)
         for _ in range(_NEWTON_STEPS):
@@ -69,7 +77,8 @@ class WallStretch:
             stretch = stretch + step.reshape(dim, dim)
             if np.abs(step).max() < 1e-9 * np.sqrt(values.min()):
                 break
-        return StretchFit(self, self._ways + changes, stretch if strains.any() else np.eye(dim))
+        stretch = stretch if strain.any() else np.eye(dim)
+        return StretchFit(self, self._ways + changes, np.eye(dim) + affine, stretch)
 
     def slopes(self, stretch: Floats) -> Floats:
         """Return the derivative of a stretch ``U`` by ``U.T @ U``, both flat."""
@@ -79,22 +88,28 @@ class WallStretch:
         )
 
     def changes(self, end: Floats) -> Floats:
+        end = end.take(self._walls, axis=0)
         return (
             end.take(self._ends[:, 1], axis=0) - end.take(self._ends[:, 0], axis=0)
         ) / self._lengths
 
-    def strain(self, strains: Floats) -> Floats:
-        return self._inverse @ (strains @ self._weighted)
+    def gradient(self, end: Floats) -> Floats:
+        """Return the displacement gradient of the affine map."""
+        return end.take(self._walls, axis=0).T @ self._slopes
 
-    def add_gradient(self, d_strain: Floats, chords: Floats, d_end: Floats) -> None:
-        pulls = (
-            (self._weighted @ (self._inverse @ d_strain.ravel()))[:, None]
-            * 2
-            * chords
-            / self._lengths
-        )
-        np.add.at(d_end, self._ends[:, 1], pulls)
-        np.subtract.at(d_end, self._ends[:, 0], pulls)
+    def strain(self, strains: Floats, affine_strain: Floats) -> Floats:
+        moments = (self._ways.T * (strains * self._lengths[:, 0] ** 2)) @ self._ways
+        return self._inverse @ moments.ravel() + self._open @ affine_strain.ravel()
+
+    def add_gradient(self, d_strain: Floats, chords: Floats, affine: Floats, d_end: Floats) -> None:
+        d_affine = (self._open @ d_strain).reshape(affine.shape)
+        d_end[self._walls] += self._slopes @ (d_affine + d_affine.T) @ affine.T
+        d_moments = (self._inverse @ d_strain).reshape(affine.shape)
+        along = np.einsum("ci,ci->c", self._ways @ d_moments, self._ways)
+        pulls = 2 * along[:, None] * self._lengths * chords
+        count = len(self._walls)
+        d_end[self._walls] += sum_rows(self._ends[:, 1], pulls, count)
+        d_end[self._walls] -= sum_rows(self._ends[:, 0], pulls, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,15 +119,39 @@ class StretchFit:
     walls: WallStretch
     chords: Floats
     """After the motion, over their lengths before it."""
+    affine: Floats
+    """The deformation gradient of the affine map."""
     stretch: Floats
 
     def change(self, d_end: Floats) -> Floats:
         strains = 2 * np.einsum("ci,ci->c", self.chords, self.walls.changes(d_end))
-        return (self.walls.slopes(self.stretch) @ self.walls.strain(strains)).reshape(
-            self.stretch.shape
-        )
+        half = self.affine.T @ self.walls.gradient(d_end)
+        d_strain = self.walls.strain(strains, half + half.T)
+        return (self.walls.slopes(self.stretch) @ d_strain).reshape(self.stretch.shape)
 
     def add_gradient(self, d_stretch: Floats, d_end: Floats) -> None:
         self.walls.add_gradient(
-            d_stretch.ravel() @ self.walls.slopes(self.stretch), self.chords, d_end
+            d_stretch.ravel() @ self.walls.slopes(self.stretch), self.chords, self.affine, d_end
         )
+
+
+def can_be_affine(problem: Problem, still: Mask) -> bool:
+    """Whether the held nodes can all make one affine motion, and would show all of it.
+
+    For that the ``still`` ones lie in one plane, and the held ones reach across the mesh.
+    """
+    points, held = problem.mesh.points, problem.held & problem.topology.used
+    if not problem.conditions.is_enclosed or held.sum() <= problem.mesh.dim:
+        return False
+    if still.any():
+        widths = np.ptp(points[still] @ _principal_axes(points[still]), axis=0)
+        if widths[0] > _FLAT * widths[-1] or problem.mesh.cell_dim < problem.mesh.dim:
+            return False
+    axes, skin = _principal_axes(points[held]), points[held | problem.topology.on_boundary]
+    reach, whole = (np.ptp(x @ axes, axis=0) for x in (points[held], skin))
+    return bool((reach > _LEAST_REACH * whole).all() and reach[0] > _THINNEST * reach[-1])
+
+
+def _principal_axes(points: Floats) -> Floats:
+    arms = points - points.mean(axis=0)
+    return np.linalg.eigh(arms.T @ arms)[1]

@@ -5,7 +5,7 @@ from functools import singledispatch
 
 import numpy as np
 
-from morphfem._core.arrays import Floats, Indices, mask_of
+from morphfem._core.arrays import Floats, Indices, Mask, mask_of
 from morphfem.constraints.linear import Constraints, blocking
 from morphfem.fem.laplacian import EdgeGraph
 from morphfem.geometry import rotations as rot
@@ -21,10 +21,14 @@ class Walls:
     At a junction the edges along the fixed wall count too, so the corner turns half way.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        points, graph, driven = problem.mesh.points, problem.lengths, problem.driven
+    def __init__(self, problem: Problem, driven: Mask | None = None) -> None:
+        """``driven`` has the nodes that count as moved, if those are not the problem's own."""
+        points, graph = problem.mesh.points, problem.lengths
+        driven = problem.driven if driven is None else driven
         dirichlet = problem.held & problem.topology.used
-        self.support = np.flatnonzero(dirichlet & (driven | (graph @ driven > 0)))
+        self.support = np.flatnonzero(
+            dirichlet & (driven | mask_of(len(points), graph[driven].indices))
+        )
         """The moved nodes and their Dirichlet neighbours."""
         self.rows = np.flatnonzero(driven[self.support])
         self.nodes: Indices = self.support[self.rows]

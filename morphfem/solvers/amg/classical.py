@@ -12,16 +12,18 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from morphfem._core.arrays import Floats, Indices, transformed_rows
 from morphfem._core.jit import kernel, run, thread_count
-from morphfem._core.simd import WIDTH
 from morphfem.solvers.amg.coarsening import coarsenings
 from morphfem.solvers.amg.cycle import Cycle
-from morphfem.solvers.amg.galerkin import triple_product
+from morphfem.solvers.amg.galerkin import Rounded, galerkin_product
 from morphfem.solvers.amg.levels import hierarchy
-from morphfem.solvers.system import System, unsigned_pattern
+from morphfem.solvers.system import System, row_product, unsigned_pattern, with_diagonal
 
 # Rounding a field to single precision must not strain stiff edges more than the field strains
 # soft ones, which holds up to this aspect ratio.
 _SINGLE_PRECISION_ASPECT = 1e5
+# The matrix is scaled to this largest entry, which leaves single precision room for the forces.
+# Those on a row with a smaller diagonal than the second would underflow.
+_LARGEST_ENTRY, _LEAST_SINGLE = 1e18, 1e-12
 _PARTS = 8
 _THIN_ASPECT = 30
 
@@ -37,46 +39,78 @@ class ClassicalMultigrid:
         self._stands_alone = stands_alone
         constraints = system.constraints
         matrix = scalar_matrix(system)
-        basis = _in_local_order(constraints.node_basis, matrix)
-        gather = basis.T.tocsr()
-        self._columns = np.full(len(system.points), -1, np.int32)
-        """The row of the scalar matrix that each node has, or -1 if it is prescribed."""
-        self._columns[~constraints.dirichlet] = basis.indices
-        is_single = not stands_alone and system.aspect_ratio < _SINGLE_PRECISION_ASPECT
-        blocked = np.zeros(gather.shape[0], np.int64)
+        basis = _in_local_order(constraints.node_basis, matrix).astype(np.float32)
+        self._rows = np.full(len(system.points), -1, np.int32)
+        """The row of the finest level that each node has, or -1 if it is prescribed."""
+        self._rows[~constraints.dirichlet] = basis.indices
+        own = system.matrix if system.is_scalar else sparse.csr_array((0, 0))
+        self._matrix = *unsigned_pattern(own), own.data
+        self._is_periodic = bool(constraints.periodicity)
+        self._scale = _LARGEST_ENTRY / float(max(matrix.data.max(), -matrix.data.min()))
+        blocked = np.zeros(basis.shape[1], np.int8)
         open_directions = np.rint(np.trace(constraints.projectors, axis1=1, axis2=2))
-        blocked[self._columns[constraints.sliding]] = constraints.components - open_directions
+        blocked[self._rows[constraints.sliding]] = constraints.components - open_directions
         second_pass = not stands_alone or system.aspect_ratio > _THIN_ASPECT
-        levels = coarsenings(triple_product(gather, matrix, basis), blocked, second_pass)
+        levels = coarsenings(
+            galerkin_product(Rounded.of(matrix, self._scale), basis), blocked, second_pass
+        )
         del matrix, basis
         self._hierarchy = hierarchy(
-            levels,
-            np.float32 if is_single else np.float64,
-            _PARTS if stands_alone else thread_count(),
+            levels, _PARTS if stands_alone else thread_count(), stands_alone
         )
-        self._gather = unsigned_pattern(gather[self._hierarchy.levels[0].nodes])
-        self._rows = np.full(len(system.points), -1, np.int32)
-        """The row of the finest level that each node has, or -1."""
-        self._rows[self._gather[1]] = np.repeat(np.arange(len(blocked)), np.diff(self._gather[0]))
+        is_single = (
+            not stands_alone
+            and system.aspect_ratio < _SINGLE_PRECISION_ASPECT
+            and self._hierarchy.levels[0].diagonal.min() > _LEAST_SINGLE
+        )
+        self._precision = np.float32 if is_single else np.float64
         self._constrain(system)
 
     def __call__(self, residual: Floats) -> Floats:
         if self._frames is not None:
             residual = np.einsum("nji,nj->ni", self._frames, residual)
-        inverse_diagonal = self._hierarchy.inverse_diagonal
-        load: Floats = np.empty((len(inverse_diagonal), WIDTH), self._hierarchy.precision)
-        inputs = (*self._gather, inverse_diagonal, residual)
-        scale = 1.0
-        largest = max(run(_gather, len(load), *inputs, scale, out=(load,), cost=0.5))
-        if largest > 0 and not 1e-20 < largest < 1e10:
-            scale = 1 / largest
-            run(_gather, len(load), *inputs, scale, out=(load,), cost=0.5)
-        load = self._cycle(load)
         answer = np.empty_like(residual)
-        run(_scatter, len(answer), self._rows, load, 1 / scale, out=(answer,), cost=0.3)
+        self.answer(*self._scaled_load(residual), answer, adds=False)
         if self._frames is not None:
             answer = transformed_rows(self._frames, answer)
         return self._constraints.project_in_place(answer)
+
+    def gathered(
+        self,
+        load: Floats | None,
+        field: Floats | None,
+        room: Floats | None = None,
+        scale: float = 1.0,
+    ) -> Floats:
+        """Return the cycle's array, with ``scale`` times the residual of ``field`` under ``load``.
+
+        Either may be left out, and the system's mass is. The array starts ``room`` if it fits.
+        """
+        array, none = self._cycle.array(room), np.empty((0, 1))
+        fields = (none if load is None else load, none if field is None else field)
+        inputs = (*fields, *self._matrix, self._rows, scale * self._scale, self._is_periodic)
+        rows = array[: len(self._hierarchy.levels[0].diagonal)]
+        if self._is_periodic:  # Partners add to one row, so this runs on one thread.
+            rows[:] = 0
+        run(_gather, len(self._rows), *inputs, out=(rows,), cost=0 if self._is_periodic else 1)
+        return array
+
+    def _scaled_load(self, residual: Floats) -> tuple[Floats, float]:
+        """Return the cycle's array, and the size that one in its answer stands for."""
+        array, diagonal = self.gathered(residual, None), self._hierarchy.levels[0].diagonal
+        if self._precision is np.float64:
+            return array, 1.0
+        if 1e-10 < max(run(_largest_ratio, len(diagonal), array, diagonal, cost=0.2)) < 1e5:
+            return array, 1.0
+        # The load has left the range of single precision, or is near its end.
+        is_free = self._rows >= 0
+        unit = self._scale * np.abs(residual[is_free] / diagonal[self._rows[is_free], None]).max()
+        return (self.gathered(residual, None, scale=1 / unit), unit) if unit > 0 else (array, 1.0)
+
+    def answer(self, array: Floats, unit: float, field: Floats, adds: bool) -> None:
+        """Run the cycle in its ``array``, and add the answer to ``field``, or store it there."""
+        self._cycle(array)
+        run(_scatter, len(field), self._rows, array, unit, adds, out=(field,), cost=0.3)
 
     def constrained(self, system: System) -> "ClassicalMultigrid":
         old, new = self._constraints, system.constraints
@@ -92,7 +126,7 @@ class ClassicalMultigrid:
         self._frames = _frames(system) if constraints.has_rotations else None
         if self._frames is not None:
             projectors = self._frames[nodes].swapaxes(1, 2) @ projectors @ self._frames[nodes]
-        self._cycle = Cycle(self._hierarchy, self._columns[nodes], projectors)
+        self._cycle = Cycle(self._hierarchy, self._precision, self._rows[nodes], projectors)
 
 
 def scalar_matrix(system: System) -> sparse.csr_array:
@@ -106,7 +140,7 @@ def scalar_matrix(system: System) -> sparse.csr_array:
         )
     if (mass := system.mass) is None:
         return matrix
-    return matrix + sparse.diags_array(
+    return with_diagonal(matrix) + sparse.diags_array(
         mass if mass.ndim == 1 else np.einsum("nii->ni", mass).mean(axis=1)
     )
 
@@ -151,33 +185,48 @@ def _frames(system: System) -> Floats:
 def _gather(
     start: int,
     stop: int,
-    starts: Indices,
-    nodes: Indices,
-    inverse_diagonal: Floats,
-    residual: Floats,
-    scale: float,
     load: Floats,
-) -> float:
-    largest, size = 0.0, residual.shape[1]
+    u: Floats,
+    starts: Indices,
+    columns: Indices,
+    entries: Floats,
+    rows: Indices,
+    scale: float,
+    adds: bool,
+    b: Floats,
+) -> None:
+    for node in range(np.uint64(start), np.uint64(stop)):
+        if rows[node] < 0:
+            continue
+        i, x, y, z = np.uint64(rows[node]), 0.0, 0.0, 0.0
+        if len(u):
+            x, y, z = row_product(starts, columns, entries, u, node)
+        if len(load):
+            x -= load[node, 0]
+            y -= load[node, 1] if load.shape[1] > 1 else 0.0
+            z -= load[node, 2] if load.shape[1] > 2 else 0.0
+        x, y, z = -scale * x, -scale * y, -scale * z
+        if adds:
+            x, y, z = x + b[i, 0], y + b[i, 1], z + b[i, 2]
+        b[i, 0], b[i, 1], b[i, 2], b[i, 3] = x, y, z, 0.0
+
+
+@kernel
+def _largest_ratio(start: int, stop: int, b: Floats, diagonal: Floats) -> float:
+    largest = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
-        x = y = z = 0.0
-        for at in range(np.uint64(starts[i]), np.uint64(starts[i + np.uint64(1)])):
-            node = np.uint64(nodes[at])
-            x += residual[node, 0]
-            y += residual[node, 1] if size > 1 else 0.0
-            z += residual[node, 2] if size > 2 else 0.0
-        factor = scale * inverse_diagonal[i]
-        load[i, 0], load[i, 1], load[i, 2], load[i, 3] = factor * x, factor * y, factor * z, 0.0
-        if factor * (abs(x) + abs(y) + abs(z)) > largest:
-            largest = factor * (abs(x) + abs(y) + abs(z))
+        size = abs(b[i, 0]) + abs(b[i, 1]) + abs(b[i, 2])
+        if size > largest * diagonal[i]:
+            largest = size / diagonal[i]
     return largest
 
 
 @kernel
-def _scatter(start: int, stop: int, rows: Indices, x: Floats, scale: float, answer: Floats) -> None:
+def _scatter(
+    start: int, stop: int, rows: Indices, x: Floats, unit: float, adds: bool, field: Floats
+) -> None:
     for node in range(np.uint64(start), np.uint64(stop)):
         for lane in range(3):
-            if lane < answer.shape[1]:
-                answer[node, lane] = (
-                    scale * x[np.uint64(rows[node]), lane] if rows[node] >= 0 else 0.0
-                )
+            if lane < field.shape[1]:
+                value = unit * x[np.uint64(rows[node]), lane] if rows[node] >= 0 else 0.0
+                field[node, lane] = field[node, lane] + value if adds else value

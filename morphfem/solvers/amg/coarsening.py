@@ -7,10 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, Mask
-from morphfem._core.jit import kernel
-from morphfem.solvers.amg.galerkin import triple_product
+from morphfem._core.jit import kernel, run
+from morphfem.solvers.amg.galerkin import Rounded, galerkin_product, joined_rows
 from morphfem.solvers.amg.interpolation import interpolation
-from morphfem.solvers.system import unsigned_pattern
 
 _COARSEST = 40
 # Connections and weights count above these fractions of the largest in their row. Lower values fill
@@ -20,16 +19,15 @@ _STRONG, _LEAST_WEIGHT = 0.4, 0.3
 
 @dataclass(frozen=True, eq=False)
 class Coarsening:
-    """A matrix, and the step to the next coarser one, which the coarsest lacks."""
+    """A matrix, and the step to the next coarser one; the coarsest has no coarse nodes."""
 
-    matrix: sparse.csr_array
-    interpolation: sparse.csr_array | None = None
-    restriction: sparse.csr_array | None = None
-    is_coarse: Mask | None = None
+    matrix: Rounded
+    interpolation: sparse.csr_array
+    is_coarse: Mask
 
 
 def coarsenings(
-    matrix: sparse.csr_array, blocked: Indices, second_pass: bool = True
+    matrix: Rounded, blocked: Indices, second_pass: bool = True
 ) -> Iterator[Coarsening]:
     """Yield the levels, finest first. ``blocked`` counts each node's blocked directions.
 
@@ -40,50 +38,58 @@ def coarsenings(
     The ``second_pass`` gives strongly connected fine nodes a common coarse one, which thin cells
     need. It doubles the cost of the hierarchy of a tetrahedral mesh.
     """
-    # pyamg is slow to import, and small meshes never need it.
-    from pyamg.classical.split import RS
-
-    while matrix.shape[0] > _COARSEST:
-        starts, columns = np.empty_like(matrix.indptr), np.empty_like(matrix.indices)
-        is_cut = np.zeros(matrix.shape[0], bool)
-        _strong(*unsigned_pattern(matrix), matrix.data, blocked, _STRONG, starts, columns, is_cut)
-        strong = sparse.csr_array(
-            (np.ones(starts[-1], bool), columns[: starts[-1]], starts), matrix.shape
+    while (count := len(blocked)) > _COARSEST:
+        sizes, is_cut = np.zeros(count + 1, np.int32), np.zeros(count, bool)
+        inputs, cost = (*matrix.arrays[:3], blocked), matrix.beside.nnz / count / 5
+        strong = joined_rows(
+            sizes, run(_strong, count, *inputs, out=(sizes[1:], is_cut), cost=cost), count
         )
-        is_coarse = RS(strong, second_pass=second_pass) == 1
-        is_coarse |= is_cut & ~(strong @ is_coarse)
-        if not 0 < is_coarse.sum() < 0.95 * len(is_coarse):
+        is_coarse = _splitting(strong, second_pass)
+        is_coarse[is_cut] |= ~(strong[is_cut] @ is_coarse)
+        if not 0 < is_coarse.sum() < 0.95 * count:
             break
         up = interpolation(matrix, strong, is_coarse, _LEAST_WEIGHT)
-        del strong, starts, columns
-        down = up.T.tocsr()
-        yield Coarsening(matrix, up, down, is_coarse)
-        matrix, blocked = triple_product(down, matrix, up), blocked[is_coarse]
+        del strong
+        yield Coarsening(matrix, up, is_coarse)
+        matrix, blocked = galerkin_product(matrix, up), blocked[is_coarse]
 
-    yield Coarsening(matrix)
+    yield Coarsening(matrix, sparse.csr_array((count, 0), dtype=np.float32), np.zeros(count, bool))
+
+
+def _splitting(strong: sparse.csr_array, second_pass: bool) -> Mask:
+    """Return the coarse nodes. pyamg's ``RS`` takes twice as long, to remove a diagonal first."""
+    # pyamg is slow to import, and small meshes never need it.
+    from pyamg import amg_core
+
+    count, others = strong.shape[0], strong.T.tocsr()
+    influence, splitting = np.zeros((2, count), np.int32)
+    pattern = count, strong.indptr, strong.indices
+    amg_core.rs_cf_splitting(*pattern, others.indptr, others.indices, influence, splitting)
+    if second_pass:
+        amg_core.rs_cf_splitting_pass2(*pattern, splitting)
+    return splitting == 1
 
 
 @kernel
 def _strong(
+    start: int,
+    stop: int,
     starts: Indices,
     columns: Indices,
     entries: Floats,
     blocked: Indices,
-    fraction: float,
-    strong_starts: Indices,
-    strong_columns: Indices,
+    sizes: Indices,
     is_cut: Mask,
-) -> None:
-    count = strong_starts[0] = 0
-    for i in range(len(blocked)):
-        most = 0.0
+) -> tuple[Indices, Mask]:
+    found, end = np.empty(np.int64(starts[stop] - starts[start]) + 1, np.uint32), np.uint64(0)
+    for i in range(start, stop):
+        most, begin = np.float32(0), end
         for at in range(starts[i], starts[i + 1]):
             most = min(most, entries[at])
         for at in range(starts[i], starts[i + 1]):
-            if entries[at] < fraction * most:
-                if blocked[columns[at]] >= blocked[i]:
-                    strong_columns[count] = columns[at]
-                    count += 1
-                else:
-                    is_cut[i] = True
-        strong_starts[i + 1] = count
+            found[end], is_strong = columns[at], entries[at] < _STRONG * most
+            if blocked[i] and is_strong and blocked[columns[at]] < blocked[i]:
+                is_cut[i], is_strong = True, False
+            end += np.uint64(is_strong)
+        sizes[i] = end - begin
+    return found[:end], np.ones(end, np.bool_)

@@ -1,6 +1,7 @@
 """A multigrid V-cycle that takes all components at once, on several threads.
 
-pyamg's own cycle is serial, and takes one vector in double precision.
+pyamg's own cycle is serial, and takes one vector in double precision. This one reads each matrix
+once on the way down and once on the way up, and works in the array of the load.
 """
 
 from typing import Any
@@ -8,12 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from morphfem._core.arrays import Floats, Indices, read_only
-from morphfem._core.jit import inline, kernel, run_spans
-from morphfem._core.simd import WIDTH, add_row, add_scaled, load, store, zeros
-from morphfem.solvers.amg.levels import Hierarchy, Rows
+from morphfem._core.arrays import Floats, Indices, Mask, read_only
+from morphfem._core.jit import for_each, inline, kernel
+from morphfem._core.simd import WIDTH, add_row, add_scaled, load, store, widened, zeros
+from morphfem.solvers.amg.levels import Hierarchy, Part
 
 _LARGEST_DENSE = 300
+_WEIGHTS = np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
+_ONE = np.uint64(1)
 
 
 class Cycle:
@@ -22,65 +25,109 @@ class Cycle:
     The ``sliding`` rows of the original matrix keep to their ``projectors``, on every level.
     """
 
-    def __init__(self, hierarchy: Hierarchy, sliding: Indices, projectors: Floats) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, precision: type, sliding: Indices, projectors: Floats
+    ) -> None:
         self.hierarchy, size = hierarchy, projectors.shape[1]
-        padded = np.zeros((len(sliding) + 1, WIDTH, WIDTH))
-        padded[0], padded[1:, :size, :size] = np.eye(WIDTH), projectors
-        slots = np.zeros(len(hierarchy.inverse_diagonal), np.uint32)
-        slots[sliding] = np.arange(1, len(sliding) + 1)
-        self._slots = [read_only(slots[level.nodes]) for level in hierarchy.levels]
-        self._projectors = read_only(padded.reshape(-1, WIDTH).astype(hierarchy.precision))
-        self._inverse = self._dense_inverse(padded[self._slots[-1]])
+        # The nodes of a plane have one projector, which a weighted sum of its entries identifies.
+        keys = np.einsum("nij,ij->n", projectors, _WEIGHTS[:size, :size])
+        _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        padded = np.zeros((len(firsts) + 1, WIDTH, WIDTH))
+        padded[0], padded[1:, :size, :size] = np.eye(WIDTH), projectors[firsts]
+        count = len(hierarchy.levels[0].diagonal)
+        slots = np.zeros(count, np.uint8 if len(padded) <= 256 else np.uint32)
+        slots[sliding] = numbers + 1
+        self._slots = [read_only(slots)]
+        """For each level, which projector each row has."""
+        for level in hierarchy.levels[:-1]:
+            self._slots.append(read_only(self._slots[-1].compress(level.is_coarse)))
+        self._projectors = read_only(padded.reshape(-1, WIDTH).astype(precision))
+        self._inverse = self._dense_inverse(padded, self._slots[-1])
 
-    def __call__(self, load: Floats, depth: int = 0) -> Floats:
-        """Answer ``load``, shape ``(rows, 4)``, which is already divided by the diagonal.
+    def array(self, room: Floats | None) -> Floats:
+        """Return the array for all levels' vectors, of which the first rows are for the load.
 
-        It is overwritten.
+        New memory costs about as much as a sweep, so one block serves the way down and up.
         """
-        level, *coarser = self.hierarchy.levels[depth : depth + 2]
-        if not coarser and self._inverse is not None:
-            return (self._inverse @ load.ravel()).reshape(load.shape).astype(load.dtype)
-        inputs = (*level.smoother, self._slots[depth], self._projectors, load)
-        guess = np.empty_like(load)
-        run_spans(_forward, level.spans, *inputs, out=(guess,))
-        for below in coarser:
-            assert below.restriction is not None and below.interpolation is not None
-            # The sweep from zero has satisfied all but the entries that it did not yet know.
-            starts, others, _, columns, entries = level.smoother
-            work = np.empty_like(load)
-            self._product((others, starts[1:], columns, entries), depth, guess, work)
-            coarse = np.empty((len(below.nodes), WIDTH), load.dtype)
-            self._product(below.restriction, depth + 1, work, coarse)
-            del work
-            self._product(below.interpolation, depth, self(coarse, depth + 1), guess, adds=True)
-        run_spans(_backward, level.spans, *inputs, guess, out=(load,))
-        return load
+        sizes = np.array([len(slots) for slots in self._slots] + [0])
+        rows = (np.cumsum(sizes)[1:] + sizes[:-1]).max()
+        if room is not None and len(room) >= rows * WIDTH:
+            return room[: rows * WIDTH].reshape(rows, WIDTH)
+        return np.empty((rows, WIDTH), self._projectors.dtype)
 
-    def _product(self, rows: Rows, depth: int, x: Floats, y: Floats, adds: bool = False) -> None:
-        inputs = (*rows, self._slots[depth], self._projectors, x, adds)
-        run_spans(_product, self.hierarchy.levels[depth].spans, *inputs, out=(y,))
+    def __call__(self, array: Floats, depth: int = 0) -> None:
+        """Replace the load at the start of ``array`` by the answer to it."""
+        level, is_last = self.hierarchy.levels[depth], depth + 1 == len(self._slots)
+        x, rest = array[: len(level.diagonal)], array[len(level.diagonal) :]
+        if is_last and self._inverse is not None:
+            x[:] = (self._inverse @ x.ravel()).reshape(x.shape)
+            return
+        parts, up, diagonal = level.parts, level.interpolation, level.diagonal
+        allowed, sweep = (self._slots[depth], self._projectors), (level.is_coarse, diagonal)
+        size = parts[-1].coarse[1]
+        coarse, work = rest[:size], rest[size : size + len(x)]
 
-    def _dense_inverse(self, projectors: Floats) -> Floats | None:
+        def restrict(part: Part) -> Floats:
+            pulls = np.empty((len(part.across[0]), WIDTH), x.dtype)
+            _pulls(*part.across, x, pulls, work)
+            _restrict(
+                part.start, part.stop, *part.coarse, *up, level.is_coarse, *allowed, work, coarse
+            )
+            return pulls
+
+        def sweep_back(part: Part, pulls: Floats) -> None:
+            _add_pulls(*part.across, pulls, work, x)
+            _backward(part.start, part.stop, *part.within, *sweep, *allowed, work, x)
+
+        for_each(
+            lambda part: _forward(part.start, part.stop, *part.within, *sweep, *allowed, x, work),
+            parts,
+        )
+        pulls = for_each(restrict, parts)
+        if not is_last:
+            across = level.restriction_across
+            _pulls(*across, work, np.empty((len(across[0]), WIDTH), x.dtype), coarse)
+            self(rest, depth + 1)
+        for_each(
+            lambda part: _interpolate(
+                part.start, part.stop, part.coarse[0], *up, *sweep, *allowed, coarse, work, x
+            ),
+            parts,
+        )
+        for_each(sweep_back, parts, pulls)
+
+    def _dense_inverse(self, projectors: Floats, slots: Indices) -> Floats | None:
         """Invert the coarsest matrix; one that could not be coarsened is only smoothed."""
-        if len(projectors) > _LARGEST_DENSE:
+        if len(slots) > _LARGEST_DENSE:
             return None
         matrix = self.hierarchy.coarsest
-        root = np.sqrt(matrix.diagonal())
-        scaled = np.kron(matrix.toarray() / np.outer(root, root), np.eye(WIDTH))
-        allowed = sparse.block_diag(projectors).toarray()
-        inverse = np.linalg.pinv(allowed @ scaled @ allowed, rcond=1e-14, hermitian=True)
-        lumped, root = (np.repeat(x, WIDTH) for x in (self.hierarchy.coarsest_diagonal, root))
-        return inverse * np.outer(1 / root, lumped / root)
+        roots = np.outer(*[np.sqrt(matrix.diagonal)] * 2)
+        scaled = np.kron(matrix.dense() / roots, np.eye(WIDTH))
+        allowed = sparse.block_diag(projectors[slots]).toarray()
+        scaled = allowed @ (scaled + scaled.T) @ allowed / 2
+        return np.linalg.pinv(scaled, rcond=1e-14, hermitian=True) / np.kron(
+            roots, np.ones((WIDTH, WIDTH))
+        )
 
 
 @inline
-def _put(y: Floats, i: int, value: Any, slots: Indices, projectors: Floats) -> None:
+def _put(y: Floats, i: int, value: Any, slots: Indices, projectors: Floats) -> Any:
+    """Store and return the allowed part of ``value``."""
     store(y, i, value)
     if slots[i]:
         value = zeros(y)
         for lane in range(3):
             value = add_scaled(value, y[i, lane], load(projectors, WIDTH * slots[i] + lane))
         store(y, i, value)
+    return value
+
+
+@inline
+def _add_to_columns(
+    begin: int, end: int, columns: Indices, entries: Floats, value: Any, y: Floats
+) -> None:
+    for at in range(begin, end):
+        store(y, columns[at], add_scaled(load(y, columns[at]), widened(entries[at]), value))
 
 
 @kernel
@@ -88,24 +135,117 @@ def _forward(
     start: int,
     stop: int,
     starts: Indices,
-    others: Indices,
-    later: Indices,
     columns: Indices,
     entries: Floats,
+    is_coarse: Mask,
+    diagonal: Floats,
     slots: Indices,
     projectors: Floats,
-    b: Floats,
+    x: Floats,
+    residual: Floats,
+) -> None:
+    """A Gauss-Seidel sweep from zero. Its residual is the pull of the nodes that come later."""
+    k = np.uint64(0)
+    for wanted in (True, False):
+        for i in range(np.uint64(start), np.uint64(stop)):
+            if is_coarse[i] == wanted:
+                begin, end, k = starts[k], starts[k + _ONE], k + _ONE
+                force = add_row(load(x, i), begin, end, columns, entries, x)
+                value = _put(x, i, add_scaled(zeros(x), 1 / diagonal[i], force), slots, projectors)
+                store(residual, i, zeros(x))
+                _add_to_columns(begin, end, columns, entries, value, residual)
+
+
+@kernel
+def _pulls(
+    rows: Indices,
+    starts: Indices,
+    columns: Indices,
+    entries: Floats,
+    x: Floats,
+    pulls: Floats,
+    y: Floats,
+) -> None:
+    """Store the product of some rows with ``x``, and add it to ``y``."""
+    for k in range(len(rows)):
+        pull = add_row(zeros(x), starts[k], starts[k + 1], columns, entries, x)
+        store(pulls, k, pull)
+        store(y, rows[k], add_scaled(load(y, rows[k]), 1.0, pull))
+
+
+@kernel
+def _restrict(
+    start: int,
+    stop: int,
+    low: int,
+    high: int,
+    starts: Indices,
+    columns: Indices,
+    entries: Floats,
+    is_coarse: Mask,
+    slots: Indices,
+    projectors: Floats,
+    residual: Floats,
+    coarse: Floats,
+) -> None:
+    """Gather a part's residual at its own coarse nodes, which no other thread writes to."""
+    for j in range(low, high):
+        store(coarse, j, zeros(coarse))
+    own = low
+    for i in range(np.uint64(start), np.uint64(stop)):
+        value = load(residual, i)
+        if slots[i]:
+            value = _put(residual, i, value, slots, projectors)
+        if is_coarse[i]:
+            store(coarse, own, add_scaled(load(coarse, own), 1.0, value))
+            own += 1
+        for at in range(starts[i], starts[i + _ONE]):
+            if low <= columns[at] < high:
+                store(
+                    coarse, columns[at], add_scaled(load(coarse, columns[at]), entries[at], value)
+                )
+
+
+@kernel
+def _interpolate(
+    start: int,
+    stop: int,
+    own: int,
+    starts: Indices,
+    columns: Indices,
+    entries: Floats,
+    is_coarse: Mask,
+    diagonal: Floats,
+    slots: Indices,
+    projectors: Floats,
+    coarse: Floats,
+    correction: Floats,
     x: Floats,
 ) -> None:
-    """A Gauss-Seidel sweep from zero."""
+    """Also turn ``x`` back into the forces that it came from, which hold the load."""
     for i in range(np.uint64(start), np.uint64(stop)):
-        _put(
-            x,
-            i,
-            add_row(load(b, i), starts[i], others[i], columns, entries, x),
-            slots,
-            projectors,
-        )
+        if is_coarse[i]:
+            value, own = load(coarse, own), own + 1
+        else:
+            value = add_row(zeros(x), starts[i], starts[i + _ONE], columns, entries, coarse)
+        _put(correction, i, value, slots, projectors)
+        store(x, i, add_scaled(zeros(x), diagonal[i], load(x, i)))
+
+
+@kernel
+def _add_pulls(
+    rows: Indices,
+    starts: Indices,
+    columns: Indices,
+    entries: Floats,
+    pulls: Floats,
+    correction: Floats,
+    x: Floats,
+) -> None:
+    """Add the pull of other parts: the stored one of their first sweep, and of the correction."""
+    for k in range(len(rows)):
+        pull = add_row(load(pulls, k), starts[k], starts[k + 1], columns, entries, correction)
+        store(x, rows[k], add_scaled(load(x, rows[k]), 1.0, pull))
 
 
 @kernel
@@ -113,43 +253,22 @@ def _backward(
     start: int,
     stop: int,
     starts: Indices,
-    others: Indices,
-    later: Indices,
     columns: Indices,
     entries: Floats,
+    is_coarse: Mask,
+    diagonal: Floats,
     slots: Indices,
     projectors: Floats,
-    b: Floats,
-    old: Floats,
+    correction: Floats,
     x: Floats,
 ) -> None:
-    """The transposed sweep. It leaves ``old`` as it is, so that threads do not see each other."""
-    for row in range(stop - 1, start - 1, -1):
-        i, following = np.uint64(row), np.uint64(row + 1)
-        value = add_row(load(b, i), starts[i], later[i], columns, entries, old)
-        _put(
-            x,
-            i,
-            add_row(value, later[i], starts[following], columns, entries, x),
-            slots,
-            projectors,
-        )
-
-
-@kernel
-def _product(
-    start: int,
-    stop: int,
-    begins: Indices,
-    ends: Indices,
-    columns: Indices,
-    entries: Floats,
-    slots: Indices,
-    projectors: Floats,
-    x: Floats,
-    adds: bool,
-    y: Floats,
-) -> None:
-    for i in range(np.uint64(start), np.uint64(stop)):
-        value = add_row(load(y, i) if adds else zeros(y), begins[i], ends[i], columns, entries, x)
-        _put(y, i, value, slots, projectors)
+    """The transposed sweep. ``x`` gathers the forces on a node until its turn comes."""
+    k = np.uint64(stop - start)
+    for wanted in (False, True):
+        for row in range(stop - 1, start - 1, -1):
+            i = np.uint64(row)
+            if is_coarse[i] == wanted:
+                begin, end, k = starts[k - _ONE], starts[k], k - _ONE
+                force = add_row(load(x, i), begin, end, columns, entries, correction)
+                value = _put(x, i, add_scaled(zeros(x), 1 / diagonal[i], force), slots, projectors)
+                _add_to_columns(begin, end, columns, entries, value, x)

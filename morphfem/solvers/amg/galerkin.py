@@ -1,31 +1,87 @@
-"""The Galerkin product, row by row and on all threads.
+"""The matrices of a hierarchy, and their Galerkin product, row by row and on all threads.
 
 SciPy's two products are serial, and the matrix between them is larger than the result.
 """
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, require_32_bits
-from morphfem._core.jit import kernel, run_spans, thread_count
+from morphfem._core.jit import kernel, run
+from morphfem.mesh.graphs import with_values
 from morphfem.solvers.system import unsigned_pattern
 
-_LEAST_ENTRIES_FOR_THREAD = 100_000
+
+@dataclass(frozen=True, eq=False)
+class Rounded:
+    """A symmetric matrix with single precision beside the diagonal, and double precision on it.
+
+    The diagonal takes up what the rest of its row loses by rounding, so each row keeps its sum.
+    That sum decides how a stack of thin cells moves, and is 1e-12 of its terms.
+    """
+
+    beside: sparse.csr_array
+    """It may store zeros on the diagonal."""
+    diagonal: Floats
+
+    @staticmethod
+    def of(matrix: sparse.csr_array, scale: float) -> "Rounded":
+        """Round ``scale * matrix``. A row that has no diagonal entry sums to zero."""
+        out = np.empty(matrix.nnz, np.float32), np.empty(matrix.shape[0])
+        run(_rounded, len(out[1]), *unsigned_pattern(matrix), matrix.data, scale, out=out)
+        return Rounded(with_values(matrix, out[0]), out[1])
+
+    @property
+    def arrays(self) -> tuple[Indices, Indices, Floats, Floats]:
+        return *unsigned_pattern(self.beside), self.beside.data, self.diagonal
+
+    def dense(self) -> Floats:
+        return self.beside.toarray() + np.diag(self.diagonal)
 
 
-def triple_product(
-    left: sparse.csr_array, matrix: sparse.csr_array, right: sparse.csr_array
-) -> sparse.csr_array:
-    """Return the square matrix ``left @ matrix @ right``, with its rows unsorted."""
-    size, count = left.shape[0], min(thread_count(), matrix.nnz // _LEAST_ENTRIES_FOR_THREAD + 1)
-    inputs = [array for m in (left, matrix, right) for array in (*unsigned_pattern(m), m.data)]
-    spans, sizes = [size * i // count for i in range(count + 1)], np.zeros(size + 1, np.int64)
-    parts = run_spans(_rows, spans, *inputs, out=(sizes[1:],))
-    require_32_bits(int(sizes.sum()), "entries in a matrix")
-    columns, entries = (np.concatenate(x) if count > 1 else x[0] for x in zip(*parts, strict=True))
-    return sparse.csr_array(
-        (entries, columns.view(np.int32), np.cumsum(sizes, dtype=np.int32)), (size, size)
-    )
+def galerkin_product(matrix: Rounded, basis: sparse.csr_array) -> Rounded:
+    """Return ``basis.T @ matrix @ basis``, with unsorted rows; ``basis`` has single precision."""
+    size, left = basis.shape[1], basis.T.tocsr()
+    inputs = (*unsigned_pattern(left), left.data, *matrix.arrays, *unsigned_pattern(basis))
+    sizes, diagonal = np.zeros(size + 1, np.int32), np.empty(size)
+    cost = matrix.beside.nnz / max(size, 1) / 10
+    parts = run(_rows, size, *inputs, basis.data, out=(sizes[1:], diagonal), cost=cost)
+    del left, inputs
+    return Rounded(joined_rows(sizes, parts, size), diagonal)
+
+
+def joined_rows(sizes: Indices, parts: list[Any], width: int) -> sparse.csr_array:
+    """Return the matrix of the columns and entries that each thread found.
+
+    ``sizes`` has a zero, and then the length of each row.
+    """
+    require_32_bits(sum(len(columns) for columns, _ in parts), "entries in a matrix")
+    columns, entries = (np.concatenate(x) if parts[1:] else x[0] for x in zip(*parts, strict=True))
+    starts = np.cumsum(sizes, dtype=np.int32)
+    return sparse.csr_array((entries, columns.view(np.int32), starts), (len(sizes) - 1, width))
+
+
+@kernel
+def _rounded(
+    start: int,
+    stop: int,
+    starts: Indices,
+    columns: Indices,
+    entries: Floats,
+    scale: float,
+    beside: Floats,
+    diagonal: Floats,
+) -> None:
+    for i in range(start, stop):
+        total, rounded, has_diagonal = 0.0, 0.0, False
+        for at in range(starts[i], starts[i + 1]):
+            beside[at] = scale * entries[at] * (columns[at] != i)
+            total, rounded = total + entries[at], rounded + beside[at]
+            has_diagonal |= columns[at] == i
+        diagonal[i] = scale * total * has_diagonal - rounded
 
 
 @kernel
@@ -38,38 +94,48 @@ def _rows(
     starts: Indices,
     columns: Indices,
     entries: Floats,
+    diagonal: Floats,
     p_starts: Indices,
     p_columns: Indices,
     p_entries: Floats,
     sizes: Indices,
+    new_diagonal: Floats,
 ) -> tuple[Indices, Floats]:
     # Memory that is never written costs nothing, so these start large enough for most matrices.
     room = int(2.0 * len(entries) * (stop - start) / max(len(sizes), 1)) + len(sizes) + 1
-    found, values = np.empty(room, np.uint32), np.empty(room)
-    # One row of the first product and one of the second, in full and as lists of columns.
-    half, in_half = np.zeros(len(starts)), np.zeros(len(starts), np.bool_)
-    whole, in_whole = np.zeros(len(sizes)), np.zeros(len(sizes), np.bool_)
-    reached, one, end = np.empty(len(starts), np.uint32), np.uint64(1), np.uint64(0)
+    found, values = np.empty(room, np.uint32), np.empty(room, np.float32)
+    # One row of the first product and one of the second, in full and as lists of columns. A
+    # column is listed whenever its sum is zero, so it may come twice, and is then zero again.
+    half, in_half = np.zeros(len(diagonal)), np.empty(len(entries) + len(starts), np.uint32)
+    whole, in_whole = np.zeros(len(sizes)), np.empty(len(p_entries) + 1, np.uint32)
+    one, end = np.uint64(1), np.uint64(0)
     for row in range(np.uint64(start), np.uint64(stop)):
         if end + len(sizes) >= len(found):
             found, values = np.concatenate((found, found)), np.concatenate((values, values))
-        begin, count = end, np.uint64(0)
+        begin, count, size = end, np.uint64(0), np.uint64(0)
         for link in range(r_starts[row], r_starts[row + one]):
-            i, weight = r_columns[link], r_entries[link]
+            i, weight = r_columns[link], np.float64(r_entries[link])
+            in_half[count] = i
+            count += np.uint64(half[i] == 0)
+            half[i] += weight * diagonal[i]
             for at in range(starts[i], starts[i + one]):
-                j = reached[count] = columns[at]
+                j = in_half[count] = columns[at]
+                count += np.uint64(half[j] == 0)
                 half[j] += weight * entries[at]
-                count += np.uint64(not in_half[j])
-                in_half[j] = True
         for k in range(count):
-            j = reached[k]
-            value, half[j], in_half[j] = half[j], 0.0, False
-            for at in range(p_starts[j], p_starts[j + one]):
-                column = found[end] = p_columns[at]
-                whole[column] += value * p_entries[at]
-                end += np.uint64(not in_whole[column])
-                in_whole[column] = True
-        for at in range(begin, end):
-            values[at], whole[found[at]], in_whole[found[at]] = whole[found[at]], 0.0, False
-        sizes[row] = end - begin
+            j = in_half[k]
+            value, half[j] = half[j], 0.0
+            if value != 0:
+                for at in range(p_starts[j], p_starts[j + one]):
+                    column = in_whole[size] = p_columns[at]
+                    size += np.uint64(whole[column] == 0)
+                    whole[column] += value * p_entries[at]
+        own, lost, whole[row] = whole[row], 0.0, 0.0
+        for k in range(size):
+            column = found[end] = in_whole[k]
+            value, whole[column] = whole[column], 0.0
+            values[end] = value
+            lost += value - values[end]
+            end += np.uint64(value != 0)
+        sizes[row], new_diagonal[row] = end - begin, own + lost
     return found[:end], values[:end]

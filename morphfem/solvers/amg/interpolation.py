@@ -8,26 +8,27 @@ from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, Mask
 from morphfem._core.jit import kernel, run
+from morphfem.solvers.amg.galerkin import Rounded, joined_rows
 from morphfem.solvers.system import unsigned_pattern
+
+# Weights are multiples of the inverse of this, so that single precision holds them and their sum.
+# A sum that missed 1 by round-off would strain the thinnest cells.
+_STEPS = 2.0**23
 
 
 def interpolation(
-    matrix: sparse.csr_array, strong: sparse.csr_array, is_coarse: Mask, least: float
+    matrix: Rounded, strong: sparse.csr_array, is_coarse: Mask, least: float
 ) -> sparse.csr_array:
-    """Return the map from coarse nodes to all.
+    """Return the map from coarse nodes to all, in single precision.
 
     Weights below the fraction ``least`` of a row's largest would fill the coarse matrix. They are
     dropped, and the row keeps its sum.
     """
-    count = len(is_coarse)
-    weights, sizes = np.zeros(strong.nnz), np.empty(count + 1, np.int32)
-    inputs = (*unsigned_pattern(matrix), matrix.data, *unsigned_pattern(strong), is_coarse, least)
-    run(_weights, count, *inputs, out=(weights, sizes[1:]), cost=matrix.nnz / count)
-    sizes[0] = 0
-    starts, numbers = np.cumsum(sizes, dtype=np.int32), np.cumsum(is_coarse, dtype=np.int32) - 1
-    out = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-    run(_compact, count, *unsigned_pattern(strong), weights, is_coarse, numbers, starts, out=out)
-    return sparse.csr_array((out[1], out[0], starts), (count, numbers[-1] + 1))
+    count, numbers = len(is_coarse), np.cumsum(is_coarse, dtype=np.int32) - 1
+    sizes = np.zeros(count + 1, np.int32)
+    inputs = (*matrix.arrays, *unsigned_pattern(strong), is_coarse, numbers, least)
+    parts = run(_weights, count, *inputs, out=(sizes[1:],), cost=matrix.beside.nnz / count)
+    return joined_rows(sizes, parts, numbers[-1] + 1)
 
 
 @kernel
@@ -37,66 +38,56 @@ def _weights(
     starts: Indices,
     columns: Indices,
     entries: Floats,
+    diagonals: Floats,
     strong_starts: Indices,
     strong: Indices,
     is_coarse: Mask,
+    numbers: Indices,
     least: float,
-    weights: Floats,
     sizes: Indices,
-) -> None:
-    # For the strong neighbours of the row at hand: one more than their place if coarse, else -1.
-    places = np.zeros(len(is_coarse), np.int32)
+) -> tuple[Indices, Floats]:
+    room, end = np.int64(strong_starts[stop] - strong_starts[start]) + stop - start, 0
+    found, values = np.empty(room, np.uint32), np.empty(room, np.float32)
+    # For the strong neighbours of the row at hand: their place from 1 on if coarse, else -1.
+    places, weights = np.zeros(len(is_coarse), np.int32), np.empty(len(is_coarse) + 1)
+    shared = np.empty(len(is_coarse) + 1, np.uint32)
     for i in range(start, stop):
-        sizes[i] = is_coarse[i]
         if is_coarse[i]:
+            found[end], values[end], sizes[i] = numbers[i], 1.0, 1
+            end += 1
             continue
-        first, last, diagonal = np.int64(strong_starts[i]), np.int64(strong_starts[i + 1]), 0.0
-        for at in range(first, last):
-            places[strong[at]] = at + 1 if is_coarse[strong[at]] else -1
+        first, diagonal = np.int64(strong_starts[i]) - 1, diagonals[i]
+        last = np.int64(strong_starts[i + 1]) - first
+        for place in range(1, last):
+            j = strong[first + place]
+            places[j], weights[place] = place if is_coarse[j] else -1, 0.0
         for at in range(starts[i], starts[i + 1]):
-            k, total = columns[at], 0.0
+            k, count, total = columns[at], np.uint64(0), 0.0
             if places[k] > 0:
-                weights[places[k] - 1] -= entries[at]
+                weights[places[k]] -= entries[at]
                 continue
             if places[k] < 0:
                 for other in range(starts[k], starts[k + 1]):
-                    total += min(entries[other], 0.0) * (places[columns[other]] > 0)
-            if total == 0:
+                    shared[count] = other
+                    count += np.uint64((places[columns[other]] > 0) & (entries[other] < 0))
+            for n in range(count):
+                total += entries[shared[n]]
+            for n in range(count):
+                weights[places[columns[shared[n]]]] -= entries[at] / total * entries[shared[n]]
+            if count == 0:
                 diagonal += entries[at]
-                continue
-            for other in range(starts[k], starts[k + 1]):
-                if places[columns[other]] > 0 and entries[other] < 0:
-                    weights[places[columns[other]] - 1] -= entries[at] * (entries[other] / total)
-        most = total = kept = 0.0
-        for at in range(first, last):
-            most, total, places[strong[at]] = max(most, weights[at]), total + weights[at], 0
-        for at in range(first, last):
-            weights[at] *= weights[at] >= least * most and diagonal > 0
-            kept += weights[at]
-        for at in range(first, last):
-            if weights[at] > 0:
-                weights[at] *= total / kept / diagonal
-                sizes[i] += weights[at] > 0
-
-
-@kernel
-def _compact(
-    start: int,
-    stop: int,
-    strong_starts: Indices,
-    strong: Indices,
-    weights: Floats,
-    is_coarse: Mask,
-    numbers: Indices,
-    starts: Indices,
-    columns: Indices,
-    entries: Floats,
-) -> None:
-    for i in range(start, stop):
-        count = starts[i]
-        if is_coarse[i]:
-            columns[count], entries[count] = numbers[i], 1.0
-        for at in range(strong_starts[i], strong_starts[i + 1]):
-            if weights[at] > 0:
-                columns[count], entries[count] = numbers[strong[at]], weights[at]
-                count += 1
+        most = total = kept = done = before = 0.0
+        for place in range(1, last):
+            most, total = max(most, weights[place]), total + weights[place]
+            places[strong[first + place]] = 0
+        for place in range(1, last):
+            weights[place] *= weights[place] >= least * most and diagonal > 0
+            kept += weights[place]
+        for place in range(1, last):
+            if weights[place] > 0:
+                done += weights[place] * total / kept / diagonal
+                after = np.rint(done * _STEPS) / _STEPS
+                found[end], values[end] = numbers[strong[first + place]], after - before
+                end, before = end + 1, after
+                sizes[i] += 1
+    return found[:end], values[:end]

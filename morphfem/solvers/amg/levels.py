@@ -1,8 +1,8 @@
 """The levels of a multigrid hierarchy, stored as the cycle reads them.
 
-Every row is divided by its diagonal, so all vectors are displacements, and single precision has the
-range for them in any units. Each thread has a part of the rows, with its coarse nodes first: a
-sweep in that order leaves least for the next level.
+The rows of a level are in parts, which threads sweep side by side. A sweep takes a part's coarse
+nodes first, which leaves least for the next level. An entry within a part is stored once, in the
+row that is swept later.
 """
 
 from collections.abc import Iterable
@@ -12,178 +12,147 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from morphfem._core.arrays import Floats, Indices, read_only
-from morphfem._core.jit import inline, kernel
+from morphfem._core.arrays import Floats, Indices, Mask, mask_of, read_only
+from morphfem._core.jit import kernel, run_spans
+from morphfem._core.memory import release_memory
+from morphfem._core.simd import stored, widened
 from morphfem.solvers.amg.coarsening import Coarsening
+from morphfem.solvers.amg.galerkin import Rounded
 from morphfem.solvers.system import unsigned_pattern
 
 # Entries this far below both their diagonals change the smoothing too little to be worth reading.
-_NEGLIGIBLE = 0.005
-_LEAST_ROWS_FOR_THREAD = 8000
-_ROW_COST = 6
+# The second limit is for two-digit entries; it would cost conjugate gradients two more iterations.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_NARROW = 0.005, 0.01
+_LEAST_ROWS_FOR_PART = 8000
 
 Rows = tuple[Indices, Indices, Indices, Floats]
-"""Where each row begins and ends, the columns, and the entries."""
+"""Some rows of a matrix: their numbers, where each starts, the columns, and the entries."""
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The nodes from ``start`` to ``stop``. Its rows have the entries of minus the matrix."""
+
+    start: int
+    stop: int
+    within: tuple[Indices, Indices, Floats]
+    """The rows in the order of the sweep, with the columns that are swept before each."""
+    across: Rows
+    """The rows that have columns in other parts, with those."""
+    coarse: tuple[int, int]
+    """Where its coarse nodes start and stop on the next level."""
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    nodes: Indices
-    """The row of the original matrix that each row stands for."""
-    spans: list[int]
-    """The rows at which each thread's part starts."""
-    smoother: tuple[Indices, Indices, Indices, Indices, Floats]
-    """Each row has its part's earlier columns, other parts' columns, then its part's later ones."""
-    restriction: Rows | None
-    """From the next finer level to this one."""
-    interpolation: Rows | None
-    """From this level to the next finer one."""
+    parts: list[Part]
+    diagonal: Floats
+    is_coarse: Mask
+    interpolation: tuple[Indices, Indices, Floats]
+    """From the next level to the fine nodes: the starts of the rows, columns and entries."""
+    restriction_across: Rows
+    """The transpose of those of its entries whose two nodes are in different parts."""
 
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
     levels: list[Level]
-    precision: type
-    inverse_diagonal: Floats
-    """What the rows of the finest level were multiplied by."""
-    coarsest: sparse.csr_array
-    coarsest_diagonal: Floats
+    coarsest: Rounded
 
 
-class _Numbered:
-    """One level's order of rows, and its smoother in that order."""
+def hierarchy(coarsenings: Iterable[Coarsening], parts: int, is_narrow: bool) -> Hierarchy:
+    """Store each level as it comes, so that only two of the full matrices exist at a time.
 
-    def __init__(self, step: Coarsening, precision: type, most_parts: int) -> None:
-        matrix, count = step.matrix, step.matrix.shape[0]
-        parts = max(min(most_parts, count // _LEAST_ROWS_FOR_THREAD), 1)
-        csr = (*unsigned_pattern(matrix), matrix.data, matrix.diagonal())
-        work = np.arange(count + 1)
-        if parts > 1:
-            _count_work(*csr, work)
-        self.spans = np.searchsorted(work, np.arange(parts + 1) * work[-1] // parts)
-        keys = np.repeat(np.arange(0, 2 * parts, 2, dtype=np.uint16), np.diff(self.spans))
-        if step.is_coarse is not None:
-            keys += ~step.is_coarse
-        self.order = np.argsort(keys, kind="stable").astype(np.uint32)
-        self.rank = np.empty_like(self.order)
-        self.rank[self.order] = np.arange(count, dtype=np.uint32)
-        marks, columns = np.zeros((3, count + 1), np.uint32), np.empty(matrix.nnz, np.uint32)
-        entries: Floats = np.empty(matrix.nnz, precision)
-        self.diagonal = np.empty(count)
-        _split(*csr, self.order, self.rank, self.spans, marks, columns, entries, self.diagonal)
-        for array in (columns, entries):  # In place, which a slice and its copy are not.
-            array.resize(marks[0, -1], refcheck=False)
-        self.smoother = _frozen(*marks, columns, entries)
-
-    def transfer(self, matrix: sparse.csr_array, source: "_Numbered", is_load: bool) -> Rows:
-        """Renumber a map from ``source`` to this level; loads are divided by the diagonals."""
-        starts, columns = np.zeros(len(self.order) + 1, np.uint32), np.empty(matrix.nnz, np.uint32)
-        entries = np.empty(matrix.nnz, self.smoother[-1].dtype)
-        csr = (*unsigned_pattern(matrix), matrix.data)
-        scales = (is_load, self.diagonal, source.diagonal)
-        _renumber(*csr, self.order, source.rank, *scales, starts, columns, entries)
-        return _frozen(starts[:-1], starts[1:], columns, entries)
-
-
-def hierarchy(coarsenings: Iterable[Coarsening], precision: type, parts: int) -> Hierarchy:
-    """Store each level as it comes, so that only two of the full matrices exist at a time."""
-    levels: list[Level] = []
-    finer: tuple[_Numbered, Any, Any, Any] | None = None
+    The sweeps need only two digits of an entry. If it ``is_narrow``, they get it as a bfloat16.
+    """
+    levels = []
     for step in coarsenings:
-        numbered, down, up = _Numbered(step, precision, parts), None, None
-        if finer is None:
-            nodes = np.arange(len(numbered.order), dtype=np.uint32)
-            inverse_diagonal = 1 / numbered.diagonal
-        else:
-            fine, restriction, interpolation, is_coarse = finer
-            nodes = nodes[is_coarse]
-            down = numbered.transfer(restriction, fine, is_load=True)
-            up = fine.transfer(interpolation, numbered, is_load=False)
-        spans = numbered.spans.tolist()
-        levels.append(Level(nodes[numbered.order], spans, numbered.smoother, down, up))
-        finer = numbered, step.restriction, step.interpolation, step.is_coarse
-    return Hierarchy(levels, precision, inverse_diagonal, step.matrix, numbered.diagonal)
+        levels.append(_level(step, parts, is_narrow))
+        if not step.is_coarse.any():
+            coarsest = step.matrix
+        del step
+        release_memory(len(levels[0].diagonal))
+    return Hierarchy(levels, coarsest)
 
 
-def _frozen(*arrays: Any) -> Any:
-    """Make the views once that ``run`` would otherwise make in every cycle."""
-    return tuple(map(read_only, arrays))
+def _level(step: Coarsening, most_parts: int, is_narrow: bool) -> Level:
+    is_coarse, count = step.is_coarse, len(step.is_coarse)
+    size = max(min(most_parts, count // _LEAST_ROWS_FOR_PART), 1)
+    spans, diagonal = [count * k // size for k in range(size + 1)], np.empty(count)
+    bounds = [int(np.count_nonzero(is_coarse[:span])) for span in spans]
+    like = np.empty(0, np.uint16 if is_narrow else np.float32)
+    found = run_spans(_split, spans, *step.matrix.arrays, is_coarse, like, out=(diagonal,))
+    parts = [
+        Part(spans[k], spans[k + 1], _kept(within), _kept(across), (bounds[k], bounds[k + 1]))
+        for k, (within, across) in enumerate(found)
+    ]
+    # A coarse node takes its own value, which needs no entry.
+    starts, columns = unsigned_pattern(step.interpolation)
+    is_kept = ~mask_of(len(columns), starts[:-1].compress(is_coarse))
+    starts = starts.copy()
+    starts[1:] -= np.cumsum(is_coarse, dtype=np.uint32)
+    up = _kept((starts, columns[is_kept], step.interpolation.data[is_kept]))
+    return Level(parts, read_only(diagonal), is_coarse, up, _across(up[0], up[1], up[2], parts))
 
 
-@inline
-def _counts(entry: float, i: int, j: int, diagonal: Floats) -> bool:
-    return (abs(entry) >= _NEGLIGIBLE * min(diagonal[i], diagonal[j])) & (j != i)
+def _across(starts: Indices, columns: Indices, entries: Floats, parts: list[Part]) -> Rows:
+    found = []
+    for part in parts:
+        first, (low, high) = int(starts[part.start]), part.coarse
+        own = columns[first : starts[part.stop]]
+        found.append(first + np.flatnonzero((own < low) | (own >= high)))
+    places = np.concatenate(found).astype(np.uint32)
+    rows, numbers = np.unique(columns[places], return_inverse=True)
+    nodes = np.searchsorted(starts, places, "right") - 1
+    matrix = sparse.csr_array((entries[places], (numbers, nodes)), (len(rows), len(starts)))
+    return _kept((rows, *unsigned_pattern(matrix), matrix.data))
 
 
-@kernel
-def _count_work(
-    starts: Indices, columns: Indices, entries: Floats, diagonal: Floats, work: Indices
-) -> None:
-    """Add up the cost of the rows, in entries, so that threads get equal parts."""
-    for i in range(len(diagonal)):
-        cost = _ROW_COST
-        for at in range(starts[i], starts[i + 1]):
-            cost += _counts(entries[at], i, columns[at], diagonal)
-        work[i + 1] = work[i] + cost
+def _kept(arrays: tuple[Any, ...]) -> Any:
+    """Copy what kernels return, which are the beginnings of larger arrays."""
+    return tuple(read_only(array.copy()) for array in arrays)
 
 
 @kernel
 def _split(
+    start: int,
+    stop: int,
     starts: Indices,
     columns: Indices,
     entries: Floats,
     diagonal: Floats,
-    order: Indices,
-    rank: Indices,
-    spans: Indices,
-    marks: Indices,
-    kept_columns: Indices,
-    kept_entries: Floats,
+    is_coarse: Mask,
+    like: Any,
     lumped: Floats,
-) -> None:
-    """Sort each row for the sweeps, add negligible entries to the diagonal, and divide by it."""
-    count, kept = 0, np.empty(len(order), np.uint32)
-    for part in range(len(spans) - 1):
-        for row in range(spans[part], spans[part + 1]):
-            i, size, total = order[row], 0, 0.0
+) -> tuple[Any, Any]:
+    """Return a part's rows within and across, and add what they lack to the diagonal."""
+    size, room = stop - start, np.int64(starts[stop] - starts[start]) + 1
+    rows, marks = np.empty(size, np.uint32), np.zeros((2, size + 1), np.uint32)
+    found, values = np.empty((2, room), np.uint32), np.empty((2, room), like.dtype)
+    least = _NEGLIGIBLE_IF_NARROW if like.itemsize == 2 else _NEGLIGIBLE
+    count = others = within = across = 0
+    for wanted in (True, False):
+        for i in range(start, stop):
+            if is_coarse[i] != wanted:
+                continue
+            total, first = diagonal[i], across
             for at in range(starts[i], starts[i + 1]):
-                counts = _counts(entries[at], i, columns[at], diagonal)
-                kept[size] = at
-                size += counts
-                total += 0.0 if counts else entries[at]
-            lumped[row] = max(total, diagonal[i] / 2)
-            for kind in range(3):
-                marks[kind, row] = count
-                for k in range(size):
-                    j = rank[columns[kept[k]]]
-                    is_other = j < spans[part] or j >= spans[part + 1]
-                    if kind == (1 if is_other else 0 if j < row else 2):
-                        kept_columns[count], kept_entries[count] = (
-                            j,
-                            -entries[kept[k]] / lumped[row],
-                        )
-                        count += 1
-    marks[0, len(order)] = count
-
-
-@kernel
-def _renumber(
-    starts: Indices,
-    columns: Indices,
-    entries: Floats,
-    order: Indices,
-    rank: Indices,
-    is_scaled: bool,
-    divisors: Floats,
-    factors: Floats,
-    new_starts: Indices,
-    new_columns: Indices,
-    new_entries: Floats,
-) -> None:
-    count = 0
-    for row in range(len(order)):
-        for at in range(starts[order[row]], starts[order[row] + 1]):
-            j = new_columns[count] = rank[columns[at]]
-            new_entries[count] = entries[at] * (factors[j] / divisors[row] if is_scaled else 1.0)
-            count += 1
-        new_starts[row + 1] = count
+                j, entry = np.int64(columns[at]), entries[at]
+                counts = abs(entry) > least * min(diagonal[i], diagonal[columns[at]])
+                pull = stored(-entry, like.dtype.type(0))
+                total += entry + np.float64(widened(pull)) * counts
+                if start <= j < stop:
+                    is_earlier = j - size * is_coarse[columns[at]] < i - size * wanted
+                    found[0, within], values[0, within] = j, pull
+                    within += counts & is_earlier
+                elif counts:
+                    found[1, across], values[1, across] = j, pull
+                    across += 1
+            lumped[i] = max(total, diagonal[i] / 2)
+            marks[0, count + 1], count = within, count + 1
+            if across > first:
+                rows[others], marks[1, others + 1], others = i, across, others + 1
+    return (
+        (marks[0], found[0, :within], values[0, :within]),
+        (rows[:others], marks[1, : others + 1], found[1, :across], values[1, :across]),
+    )
