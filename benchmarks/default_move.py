@@ -18,10 +18,10 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import cases
 import numpy as np
-from scipy.interpolate import RBFInterpolator
 
 import morphfem as mf
 
@@ -80,17 +80,32 @@ def store(path, make, options):
 
 
 def bytes_in_kernels(work):
-    """Add up the arrays that kernels are given. Some are read in part, and NumPy's are left out."""
+    """Add up the arrays that kernels are given. Some are read in part, and a few are left out."""
     sizes = []
 
     def count(frame, event, _):
-        if event == "call" and frame.f_code.co_name == "run_spans":
-            arrays = (*frame.f_locals["inputs"], *frame.f_locals["out"])
-            sizes.extend(getattr(array, "nbytes", 0) for array in arrays)
+        if event != "call":
+            return
+        found = frame.f_locals
+        if frame.f_code.co_name == "run_spans":
+            arrays = (*found["inputs"], *found["out"])
+        elif frame.f_code.co_name == "by_chunks":
+            arrays = found["arrays"]
+        elif frame.f_code.co_name == "__call__" and {"array", "depth"} <= found.keys():
+            # A level's matrices are read on the way down and up, and its two vectors four times.
+            level = found["self"].hierarchy.levels[found["depth"]]
+            rows = [array for part in level.parts for array in (*part.within, *part.across)]
+            vector = found["array"][: len(level.diagonal)]
+            arrays = 2 * [*rows, *level.interpolation, level.diagonal] + 8 * [vector]
+        else:
+            return
+        sizes.extend(getattr(array, "nbytes", 0) for array in arrays)
 
-    sys.setprofile(count)
-    work()
-    sys.setprofile(None)
+
+    with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="1"):  # Only this thread is watched.
+        sys.setprofile(count)
+        work()
+        sys.setprofile(None)
     return sum(sizes)
 
 
@@ -119,6 +134,8 @@ def measured(path):
         "worst cell": result.quality.worst,
     }
     if points.shape[1] == 2:
+        from scipy.interpolate import RBFInterpolator
+
         # The wall moves, and the far field has the nodes that stay.
         moves = result.points - points
         held = np.union1d(groups["wall"], np.flatnonzero(~moves.any(axis=1)))

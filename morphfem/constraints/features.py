@@ -136,7 +136,7 @@ class Features:
             shares = np.ones(count)
             np.minimum.at(shares, ends[chosen], (ratios / _LEVEL - 1).clip(0, 1))
             directions *= (shares * shares * (3 - 2 * shares))[:, None]
-            directions[ends[edges[:, 2] >= 0]] = 0  # Second-order faces are used as they are.
+            directions[ends[edges[:, 2] >= 0]] = 0  # See ``rounding`` for second-order faces.
         return normals, tangents
 
     def _sharp_edges(self, side_normals: Floats, before: "Features | None") -> Mask:

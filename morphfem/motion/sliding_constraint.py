@@ -18,6 +18,7 @@ from morphfem._core.arrays import (
 )
 from morphfem.constraints.extrapolation import Extrapolation
 from morphfem.constraints.linear import PARALLEL, Constraints, block_matrix, blocking
+from morphfem.constraints.rounding import Rounding
 from morphfem.constraints.surface import Projection
 from morphfem.mesh.graphs import graph_laplacian, with_values
 from morphfem.motion.methods.problem import Problem
@@ -43,6 +44,7 @@ class SlidingConstraint:
         self._extrapolation: Extrapolation = (
             earlier[0]._extrapolation if earlier else Extrapolation(self._surface.features)
         )
+        self._rounding = Rounding(self._surface, problem.sizes)
         self._start = earlier[1] if earlier else self._surface.origin
         self._free = ~constraints.independent.dirichlet[self._surface.nodes]
         self._moved = problem.driven[self._surface.nodes] & ~self._free
@@ -165,9 +167,9 @@ class SlidingConstraint:
         """The way from the displaced nodes to the surface, and the normal projectors there."""
         surface, dim = self._surface, self._surface.dim
         wanted, projection = self._project(displacements)
-        projected, targets = in_3d(projection.points), in_3d(wanted)
+        projected, targets = in_3d(projection.points).copy(), in_3d(wanted)
         directions, barriers, elements = (
-            projection.directions,
+            projection.directions.copy(),
             projection.barriers,
             projection.elements,
         )
@@ -180,6 +182,7 @@ class SlidingConstraint:
             projected[rows], directions[rows] = self._extrapolation.beyond_ends(
                 barriers[rows], elements[rows], targets[rows]
             )
+        self._rounding.bend(projected, directions)
         normals = np.eye(dim) - surface.projectors_of(directions)[self._free]
         return transformed_rows(normals, (projected - targets)[self._free, :dim]), normals
 

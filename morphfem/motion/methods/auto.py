@@ -27,6 +27,8 @@ _ENOUGH, _ENOUGH_IF_SMALL = (0.8, 0.4, 0.1), (0.96, 0.55, 0.3)
 SMALL = {2: 100_000, 3: 15_000}
 # On a large mesh, each dear method runs only if no other reaches this fraction of "enough".
 FOR_ELASTICITY, _FOR_HYPERELASTIC = 0.6, 0.42
+# Up to this many nodes Elasticity takes seconds, and runs whenever nothing is enough.
+_MODERATE = {2: 500_000, 3: 100_000}
 # A dearer method has to be better by this factor.
 _CLEARLY = 1.02
 _MORE_CYCLES = 6
@@ -141,6 +143,7 @@ class Chooser:
         if is_below(1) or (self._is_small and tried[0].is_excused):
             yield Laplace()
 
+        is_moderate = len(problem.mesh.points) <= _MODERATE[problem.mesh.cell_dim]
         elasticity, sturdiest = as_method("elasticity"), as_method("hyperelastic")
         has_elements, is_solid = (not refusal(m, problem.mesh) for m in (elasticity, sturdiest))
         if is_below(1) and not has_elements:
@@ -150,12 +153,15 @@ class Chooser:
         if self._is_small and is_solid and is_below(1) and not self._fails_at_once(tried):
             yield sturdiest
             is_solid = False
-            # Where even that leaves poor cells, Elasticity is now and then better.
-            if tried[-1].solution.failure or max(other.score for other in tried) > FOR_ELASTICITY:
+            # Where it gives the best mesh, and yet a poor one, Elasticity is now and then better.
+            last = tried[-1]
+            is_best = all(last.merit >= other.merit for other in tried)
+            if last.solution.failure or last.score > (FOR_ELASTICITY if is_best else 0):
                 return
+
         if (
             has_elements
-            and is_below(FOR_ELASTICITY)
+            and is_below(1 if is_moderate else FOR_ELASTICITY)
             and obstacle(problem, path.end) is None
             and not self._fails_at_once(tried)
         ):

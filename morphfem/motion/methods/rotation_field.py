@@ -22,6 +22,8 @@ from morphfem.solvers.system import System
 
 # In sizes of the walls: how far the rough part reaches, and the length that the rest is smooth on.
 _ROUGH_REACH, _SMOOTHING = 1 / 20, 1.5 / 20
+# A stretch that reached farther would be paid for by the largest cells.
+_STRETCH_REACH = 1 / 5
 _SMOOTHING_CYCLES = 3
 # A sharp edge, or a tiny body, keeps this fraction of its weight.
 _LEAST_WEIGHT = 1e-4
@@ -52,7 +54,7 @@ class Reach:
         return sum(sums[1:], sums[0])[:-1]
 
     def near_shares(self) -> Floats:
-        """Return the shares, made to die away within the size of the walls."""
+        """Return the shares, made to die away near the walls, as their stretch does."""
         shares = np.empty_like(self.shares)
         run(_near_shares, len(shares), self.shares, self.distances, out=(shares,), cost=0.3)
         return shares
@@ -193,7 +195,7 @@ def _nearness(distance: float) -> float:
 @kernel
 def _near_shares(start: int, stop: int, shares: Floats, distances: Floats, near: Floats) -> None:
     for i in range(start, stop):
-        near[i] = shares[i] * _nearness(distances[i])
+        near[i] = shares[i] * _nearness(distances[i] / _STRETCH_REACH)
 
 
 @kernel

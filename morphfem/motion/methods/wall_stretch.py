@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from morphfem._core.arrays import Floats, Mask, outer_products, sum_rows
 from morphfem.mesh.graphs import components
@@ -17,7 +18,7 @@ _UNKNOWN = 1e-3
 _LEAST_STRETCH = 1e-3
 _NEWTON_STEPS = 40
 # Fractions of their width: how thick fixed nodes in a plane are, which files give to six digits,
-# and how thick the held nodes must be. Those reach across at least the last fraction of the mesh.
+# and how thick the held nodes must be. A wall reaches across the mesh from the last fraction on.
 _FLAT, _THINNEST, _LEAST_REACH = 1e-5, 1e-7, 0.3
 
 
@@ -136,20 +137,27 @@ class StretchFit:
 
 
 def can_be_affine(problem: Problem, still: Mask) -> bool:
-    """Whether the held nodes can all make one affine motion, and would show all of it.
+    """Whether the held nodes can all make one affine motion, and are the measure of its strain.
 
-    For that the ``still`` ones lie in one plane, and the held ones reach across the mesh.
+    For that the ``still`` ones lie in one plane. And either one wall reaches across the mesh in
+    all directions, or several do so together, of which none is a small body between the others.
     """
     points, held = problem.mesh.points, problem.held & problem.topology.used
-    if not problem.conditions.is_enclosed or held.sum() <= problem.mesh.dim:
+    if problem.conditions.free or problem.conditions.along or held.sum() <= problem.mesh.dim:
         return False
     if still.any():
         widths = np.ptp(points[still] @ _principal_axes(points[still]), axis=0)
         if widths[0] > _FLAT * widths[-1] or problem.mesh.cell_dim < problem.mesh.dim:
             return False
-    axes, skin = _principal_axes(points[held]), points[held | problem.topology.on_boundary]
-    reach, whole = (np.ptp(x @ axes, axis=0) for x in (points[held], skin))
-    return bool((reach > _LEAST_REACH * whole).all() and reach[0] > _THINNEST * reach[-1])
+    axes = _principal_axes(points[held])
+    whole = np.ptp(points[held | problem.topology.on_boundary] @ axes, axis=0)
+    _, wall = connected_components(problem.topology.adjacency[held][:, held], directed=False)
+    order = np.argsort(wall)
+    own, firsts = points[held][order] @ axes, np.flatnonzero(np.diff(wall[order], prepend=-1))
+    reach = np.maximum.reduceat(own, firsts) - np.minimum.reduceat(own, firsts)
+    least = np.maximum(_LEAST_REACH * whole, _THINNEST * whole.max())
+    are_large = np.sort(reach > least, axis=1)[:, 1:].all() and (np.ptp(own, axis=0) > least).all()
+    return bool(are_large or (reach > least).all(axis=1).any())
 
 
 def _principal_axes(points: Floats) -> Floats:
