@@ -4,7 +4,7 @@
 
 The meshes are the twisted wing, Gmsh's tetrahedra round a sphere, in Gmsh's own order, and an
 airfoil, which SciPy's RBF moves too. With --huge the wing's cells are also cut in eight, which
-needs 20 GB. Each run has a process of its own, and includes the validity check.
+needs 12 GB. Each run has a process of its own, and includes the validity check.
 """
 
 import argparse
@@ -101,7 +101,6 @@ def bytes_in_kernels(work):
             return
         sizes.extend(getattr(array, "nbytes", 0) for array in arrays)
 
-
     with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="1"):  # Only this thread is watched.
         sys.setprofile(count)
         work()
@@ -155,6 +154,11 @@ def in_own_process(folder, path, threads):
     )
 
 
+def best_of(runs):
+    """The shortest times and the highest rates, but the largest memory."""
+    return {work: (max if "GB" in work else min)(run[work] for run in runs) for work in runs[0]}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--grid")
@@ -162,6 +166,7 @@ def main():
     parser.add_argument("--release", help="a commit, which is taken from git")
     parser.add_argument("--huge", action="store_true")
     parser.add_argument("--nodes", type=int, default=300_000)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
@@ -189,7 +194,12 @@ def main():
             # A child inherits the peak of memory, so the mesh is made in another process.
             with ProcessPoolExecutor(1) as pool:
                 count = pool.submit(store, file.name, make, options).result()
-            found = [in_own_process(folder, file.name, threads) for folder, threads in chosen]
+            # The versions take turns, so that a slow spell of the machine hits them alike.
+            rounds = [
+                [in_own_process(folder, file.name, threads) for folder, threads in chosen]
+                for _ in range(arguments.rounds if name and count < 5e6 else 1)
+            ]
+        found = [best_of(runs) for runs in zip(*rounds, strict=True)]
         if name:
             print(f"{name}, {count:,} nodes: one thread, two threads, the release")
             for work in found[0]:

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from morphfem._core.arrays import Floats
 from morphfem.errors import ConvergenceError, place
-from morphfem.motion.methods.auto import SMALL, Auto, Chooser
+from morphfem.motion.methods.auto import Auto, Chooser
 from morphfem.motion.methods.base import (
     Method,
     Mover,
@@ -27,10 +27,7 @@ from morphfem.motion.methods.base import (
     Solution,
     constrained,
     prepared,
-    refusal,
 )
-from morphfem.motion.methods.elasticity import Elasticity
-from morphfem.motion.methods.hyperelastic import Hyperelastic
 from morphfem.motion.methods.laplace import Laplace
 from morphfem.motion.methods.problem import Problem
 from morphfem.motion.sliding_constraint import SlidingConstraint
@@ -98,13 +95,12 @@ class CurvedSliding:
                 projected = replace(first, solution=choice)
             else:
                 projected = self._with(choice.method, iteration, path, widest, choice.displacement)
-            if isinstance(choice.method, Hyperelastic) and self._worst(projected) == 0:
-                # It lets nodes run farther along their tangent planes than the others do.
-                others, mesh = [projected, first], self._problem.mesh
-                if len(mesh.points) <= SMALL[mesh.cell_dim] and not refusal(Elasticity(), mesh):
+            if choice.method != first.solution.method and self._worst(projected) == 0:
+                others = [projected, first]
+                if other := iteration.chooser.instead_of(choice.method):
                     with suppress(ConvergenceError):
                         start = first.solution.displacement
-                        others.append(self._with(Elasticity(), iteration, path, widest, start))
+                        others.append(self._with(other, iteration, path, widest, start))
                 projected = max(others, key=self._worst)
         solution, points = projected.solution, self._problem.mesh.points
         if projected.astray is None or solution.failure:

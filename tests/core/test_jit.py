@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import morphfem as mf
-from morphfem._core import arrays
+from morphfem._core import arrays, jit
 from tests.grids import ROOT, box
 
 
@@ -62,6 +62,7 @@ from scipy import sparse
 from morphfem._core import jit
 from morphfem.constraints.linear import Constraints
 from morphfem.solvers.base import LinearSolver
+from morphfem.solvers.stationary import Stationary
 from morphfem.solvers.system import System
 line = np.linspace(0, 1, 200)[:, None] * (1, 2)
 matrix = sparse.diags_array([-1.0, 2.0, -1.0], offsets=(-1, 0, 1), shape=(200, 200), format="csr")
@@ -69,6 +70,9 @@ ends = np.isin(np.arange(200), (0, 199))
 for name in ("direct", "multigrid"):
     solver = LinearSolver(System(matrix, Constraints(ends, 2), line), name)
     assert np.allclose(solver.solve(start=line * ends[:, None]), line)
+system = System(matrix, Constraints(ends, 2), line)
+start = line * ends[:, None]
+assert np.allclose(Stationary.of(system, "multigrid").corrected(None, start, 9), line)
 print(sorted(jit._inline_options()))
 """
 
@@ -81,3 +85,13 @@ def test_what_32_bits_cannot_index_is_refused(limit, what, monkeypatch):
     with pytest.raises(mf.InputError, match=f"too large.*{what}"):
         mesh = box("hexahedron").with_group("corner", [0])
         mf.deform(mesh, {"corner": np.zeros((1, 3))}, method="elasticity")
+
+
+def test_shared_work_keeps_its_order_and_the_callers_error_state(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
+    values = np.arange(200_000.0)
+    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+        jit.by_chunks(np.log, values[::-1])
+    assert np.array_equal(np.concatenate(jit.by_chunks(np.sqrt, values)), np.sqrt(values))
+    nested = jit.for_each(lambda k: sum(jit.for_each(lambda j: j * k, range(5))), range(50))
+    assert nested == list(range(0, 500, 10))

@@ -93,3 +93,25 @@ def test_the_sides_of_a_slit_may_move_together_or_part_but_not_pass(dim):
     assert len(crossings(mesh, 0.1 * np.sin(3 * mesh.points[:, ::-1]))) == 0
     assert len(crossings(mesh, lift)) == 0
     assert len(crossings(mesh, -lift)) > 0
+
+
+@pytest.mark.parametrize("count", [0, 1, 5, 64, 1000])
+def test_each_branch_of_the_tree_is_split_across_its_longest_axis(count):
+    points = np.random.default_rng(count).integers(0, 9, (count, 3)) * (1, 1.1, 0.3)
+    order = tree_order(points)
+    assert sorted(order) == list(range(count))
+    for width in 2 ** np.arange(2, 11):
+        for first in range(0, count - width // 2, width):
+            own = points[order[first : first + width]]
+            along = own[:, np.ptp(own, axis=0).argmax()]
+            assert along[: width // 2].max() <= along[width // 2 :].min()
+
+
+def test_threads_find_the_same_pairs(monkeypatch):
+    rng = np.random.default_rng(0)
+    corners = rng.random((600, 1, 3)) + 0.2 * rng.random((600, 3, 3))
+    points = corners[tree_order(corners.mean(axis=1))].reshape(-1, 3)
+    inputs = points, points, np.arange(1800).reshape(-1, 3), np.ones(600, bool), False
+    whole = near_pairs(*inputs)[0].tolist()
+    monkeypatch.setattr("morphfem.geometry.box_tree._LEAST_SHARED", 100)
+    assert len(whole) > 200 and sorted(near_pairs(*inputs)[0].tolist()) == sorted(whole)

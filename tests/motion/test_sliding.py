@@ -188,7 +188,7 @@ def test_derivatives_where_a_curved_wall_meets_a_periodic_face():
 
 
 @pytest.mark.parametrize("method", [mf.Laplace(rounds=1), mf.Cycles()])
-@pytest.mark.parametrize("kind", ["hexahedron", "tetra"])
+@pytest.mark.parametrize("kind", ["hexahedron", "tetra", "hexahedron20", "tetra10"])
 def test_the_motion_has_a_derivative_at_rest(kind, method):
     mesh = box(kind, 6)
     radius, angle = 1 + mesh.points[:, 0], 1.5 * mesh.points[:, 1] ** 1.5
@@ -201,6 +201,19 @@ def test_the_motion_has_a_derivative_at_rest(kind, method):
     tangent = deformer(0 * lean).jvp(lean)
     for step in (1e-6, -1e-6):
         assert np.abs((deformer(step * lean).points - mesh.points) / step - tangent).max() < 1e-4
+
+
+@pytest.mark.parametrize("size", [0, 3e-4])
+def test_a_second_order_curve_has_a_derivative_at_and_near_rest(size):
+    mesh = box("quad8", 4)
+    radius, angle = 1 + mesh.points[:, 0], 1.5 * mesh.points[:, 1]
+    mesh = mesh.with_points(radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)]))
+    deformer = mf.Deformer(mesh, "ymin", sliding=["xmin", "xmax"], method="cycles")
+    lean = np.sin(np.pi * mesh.points[deformer.nodes, :1]) * (0, 10)
+    tangent = deformer(size * lean).jvp(lean)
+    for step in (1e-8, -1e-8):
+        change = deformer((size + step) * lean).points - deformer(size * lean).points
+        assert np.abs(change / step - tangent).max() < 1e-4
 
 
 @pytest.mark.parametrize("roles", [{"periodic": [("ymin", "ymax")]}, {"free": ["ymin", "ymax"]}])

@@ -97,6 +97,17 @@ class Chooser:
                 best = other
         return best.solution
 
+    def instead_of(self, failed: Method) -> Method | None:
+        """Return what to try if a chosen method cannot keep sliding nodes on a curved surface.
+
+        Hyperelastic lets them run farther along their tangent planes than Elasticity does.
+        """
+        elasticity = as_method("elasticity")
+        is_cheap = self._is_small and not refusal(elasticity, self.problem.mesh)
+        return (
+            elasticity if is_cheap and isinstance(failed, type(as_method("hyperelastic"))) else None
+        )
+
     def _mover(self, method: Method) -> Mover:
         if isinstance(method, Cycles):
             return partial(self._cycles, cycles=method.cycles)
@@ -153,10 +164,7 @@ class Chooser:
         if self._is_small and is_solid and is_below(1) and not self._fails_at_once(tried):
             yield sturdiest
             is_solid = False
-            # Where it gives the best mesh, and yet a poor one, Elasticity is now and then better.
-            last = tried[-1]
-            is_best = all(last.merit >= other.merit for other in tried)
-            if last.solution.failure or last.score > (FOR_ELASTICITY if is_best else 0):
+            if not self._is_worth_elasticity(tried):
                 return
 
         if (
@@ -168,6 +176,17 @@ class Chooser:
             yield elasticity
         if is_solid and is_below(_FOR_HYPERELASTIC):
             yield sturdiest
+
+    def _is_worth_elasticity(self, tried: list[Attempt]) -> bool:
+        """Where Hyperelastic, the last, gives the best mesh and yet a poor one, it may be better.
+
+        Under curved sliding both are tried with the first method's offsets, which tells too little.
+        """
+        last = tried[-1]
+        if last.solution.failure or last.score == 0:
+            return not last.solution.failure
+        is_best = all(last.merit >= other.merit for other in tried)
+        return is_best and last.score < FOR_ELASTICITY and self.problem.conditions.surface is None
 
     def _fails_at_once(self, tried: list[Attempt]) -> bool:
         """Whether the very start of the last attempt is invalid, which no increments mend."""

@@ -20,7 +20,7 @@ from morphfem.motion.methods.base import Method, Mover, Path, Solution
 from morphfem.motion.methods.gradient_field import gradient_changes, gradients, gradients_transposed
 from morphfem.motion.methods.laplace import Laplace
 from morphfem.motion.methods.problem import Problem
-from morphfem.motion.methods.rotation_field import Reach, RotationField, padded
+from morphfem.motion.methods.rotation_field import Reach, RotationField
 from morphfem.motion.methods.wall_stretch import StretchFit, WallStretch, can_be_affine
 from morphfem.motion.methods.walls import WallFit, Walls
 from morphfem.solvers.base import Solver, check_solver
@@ -29,7 +29,7 @@ from morphfem.solvers.stationary import Stationary
 from morphfem.solvers.system import System
 
 # The share of the moved walls in each node need not be accurate, only smooth.
-_SHARE_TOLERANCE = 3e-3
+_SHARE_TOLERANCE = 2e-2
 # Single precision has room for a sum of such weights.
 _STIFFEST = 1e34
 # Rounds of refitting for each rigid motion, on meshes of up to this many nodes.
@@ -41,8 +41,10 @@ class Cycles(Method, Stored):
     """The fastest method: it carries the walls' rotation, stretch and shear into the volume.
 
     Each node starts from the motion of its nearest moved node. Multigrid cycles of the edge
-    Laplacian then correct the rotations and the positions. The method suits design loops, and is
-    weak where a gap closes or a body rotates very far. Its name is ``"cycles"``.
+    Laplacian then correct the rotations and the positions. A local rotation dies away near its
+    feature, and an affine motion of all boundaries is reproduced. The method suits design loops,
+    and is weak where a gap closes in one place or a body rotates very far. Its name is
+    ``"cycles"``.
 
     Parameters
     ----------
@@ -88,17 +90,14 @@ class CyclesMover:
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
         problem.progress("setting up", 0)
-        self.problem, points, held = (
-            problem,
-            problem.mesh.points,
-            problem.held & problem.topology.used,
-        )
+        self.problem, points = problem, problem.mesh.points
+        held = problem.held & problem.topology.used
         still = held & ~problem.driven
         if is_affine := can_be_affine(problem, still):
             still[:] = False  # A flat wall that stays is then one that moves by nothing.
         self.walls = walls = Walls(problem, held & ~still)
         self.stretch = WallStretch(walls, points, is_affine, _plane_normals(problem))
-        self._wall_points = padded(points[walls.nodes])
+        self._wall_points = points[walls.nodes]
         nearest, distances = nearest_sources(problem.lengths, mask_of(len(points), walls.nodes))
         self.edge_graph = EdgeGraph(_couplings(problem), points)
         del problem.lengths  # No move reads this large cache, and it is quickly built again.
@@ -133,11 +132,10 @@ class CyclesMover:
         self, at_walls: Floats, end: Floats, cycles: int, room: Floats | None = None
     ) -> Floats:
         """Return the rotation vector of each node for those of the walls; this map is linear."""
-        vectors, weights = (
-            self.rotations(at_walls, (cycles + 1) // 2, room),
-            self.rotations.mean_weights,
-        )
+        vectors = self.rotations(at_walls, (cycles + 1) // 2, room)
         if self._refits is not None:
+            weights = self.rotations.mean_weights
+
             rigid = np.r_[weights @ at_walls, weights @ end[self.walls.nodes]]
             vectors += (rigid @ self._refits).reshape(vectors.shape)
         return vectors
@@ -191,7 +189,7 @@ class CyclesMover:
             shares *= 1 - solver.solve(start=start, tolerance=_SHARE_TOLERANCE)[:, 0]
         rows = np.full(len(nearest), len(nodes), np.int32)
         rows[nodes] = np.arange(len(nodes))
-        size = 3 * np.sqrt(self._wall_points[:-1].var(axis=0).sum()) if len(nodes) else 0.0
+        size = 3 * np.sqrt(self._wall_points.var(axis=0).sum()) if len(nodes) else 0.0
         distances = (distances / (size or 1.0)).astype(np.float32)
         return Reach(rows[nearest], distances, shares, size or 1.0, len(nodes))
 
@@ -202,14 +200,9 @@ class CyclesMover:
         their long edges turn by more than the rotation that the Laplacian spreads.
         """
         graph, walls, (count, dim) = self.edge_graph, self.walls, self.edge_graph.points.shape
-        constraints, identity = (
-            self.rotations.constraints,
-            np.tile(np.eye(dim), (count, 1, 1)),
-        )
-        turns, arms = (
-            constraints.components,
-            graph.points[walls.nodes] - self.rotations.mean_weights @ graph.points[walls.nodes],
-        )
+        constraints, identity = self.rotations.constraints, np.tile(np.eye(dim), (count, 1, 1))
+        turns = constraints.components
+        arms = self._wall_points - self.rotations.mean_weights @ self._wall_points
         scales, ends, starts = np.r_[np.ones(turns), np.full(dim, self.reach.size)], [], []
         for motion in np.diag(scales):
             end, at_walls = np.zeros((count, dim)), np.tile(motion[:turns], (len(arms), 1))
@@ -296,9 +289,9 @@ def _plane_normals(problem: Problem) -> Floats:
 def _add_arms(
     start: int, stop: int, sources: Indices, walls: Floats, x: Floats, matrices: Floats, u: Floats
 ) -> None:
-    """Add the motion of each node about its source."""
+    """Add the motion of each node about its source, if it has one."""
     for i in range(start, stop):
-        for a in range(u.shape[1]):
+        for a in range(u.shape[1] * (sources[i] < len(walls))):
             for b in range(u.shape[1]):
                 u[i, a] += matrices[i, a, b] * (x[i, b] - walls[sources[i], b])
 
@@ -314,6 +307,6 @@ def _add_arms_transposed(
     d_matrices: Floats,
 ) -> None:
     for i in range(start, stop):
-        for a in range(x.shape[1]):
+        for a in range(x.shape[1] * (sources[i] < len(walls))):
             for b in range(x.shape[1]):
                 d_matrices[i, a, b] += d_u[i, a] * (x[i, b] - walls[sources[i], b])

@@ -45,7 +45,8 @@ class Reach:
     def from_sources(self, values: Floats) -> Floats:
         """Return each node's share of the value of its source."""
         field = np.empty((len(self.sources), values.shape[1]))
-        run(_from_sources, len(field), self.sources, self.shares, padded(values), out=(field,))
+        values = np.vstack([values, np.zeros(values.shape[1])])
+        run(_from_sources, len(field), self.sources, self.shares, values, out=(field,))
         return field
 
     def to_sources(self, field: Floats) -> Floats:
@@ -58,11 +59,6 @@ class Reach:
         shares = np.empty_like(self.shares)
         run(_near_shares, len(shares), self.shares, self.distances, out=(shares,), cost=0.3)
         return shares
-
-
-def padded(values: Floats) -> Floats:
-    """Add a row of zeros, for the nodes that have no source."""
-    return np.vstack([values, np.zeros(values.shape[1])])
 
 
 class RotationField:

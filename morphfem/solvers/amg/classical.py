@@ -31,8 +31,8 @@ _THIN_ASPECT = 30
 class ClassicalMultigrid:
     """One V-cycle for all components, under sliding and periodic constraints.
 
-    A cycle that ``stands_alone`` is part of a result, with no iteration to correct it. So it has
-    all digits, and does not depend on the number of threads.
+    A cycle that ``stands_alone`` is part of a result, with no iteration to correct it. So its
+    vectors have all digits, and it does not depend on the number of threads.
     """
 
     def __init__(self, system: System, stands_alone: bool = False) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import morphfem as mf
+from morphfem._core import memory
 from tests.grids import ROOT, annulus, box, extrude, jitter, random_rotation, real_mesh
 from tests.motion.test_derivatives import check, wave
 
@@ -33,17 +34,117 @@ def test_an_affine_motion_of_all_boundaries_is_reproduced(mesh, solver):
     assert np.abs(result.points - mesh.points @ matrix - 3).max() < 1e-9
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("matrix", "moved", "roles"),
+    [
+        ([[1, 0], [0, 0.3]], ["xmin", "xmax", "ymax"], {}),
+        ([[1, 0.5], [0, 1.2]], ["xmin", "xmax", "ymax"], {}),
+        ([[1, 0], [0, 0.1]], ["ymax"], {"sliding": ["xmin", "xmax"]}),
+        ([[1, 0.5], [0, 0.8]], ["ymax"], {"periodic": [("xmin", "xmax")]}),
+        ([[1, 0], [0.1, 0.5]], ["ymin", "ymax"], {"sliding": ["xmin", "xmax"]}),
+    ],
+)
+def test_an_affine_motion_may_leave_a_wall_fixed_or_let_it_slide(matrix, moved, roles, solver):
+    mesh, gradient = channel(), np.transpose(matrix) - np.eye(2)
+    moves = dict.fromkeys(moved, lambda points: points @ gradient)
+    result = mf.deform(mesh, moves, method=mf.Cycles(solver=solver), **roles)
+    assert np.abs(result.points - mesh.points - mesh.points @ gradient).max() < 1e-12
+
+
+def test_a_tilted_piston_shears_a_duct_uniformly():
+    mesh, gradient = jitter(box("tetra", 6), 0.02), np.outer((0.3, -0.2, 0.5), (0, 0, 1))
+    moves = dict.fromkeys(("zmin", "zmax"), lambda points: points @ gradient)
+    result = mf.deform(mesh, moves, sliding=["xmin", "xmax", "ymin", "ymax"], method="cycles")
+    assert np.abs(result.points - mesh.points - mesh.points @ gradient).max() < 1e-12
+
+
+def test_a_small_body_over_a_flat_floor_keeps_its_wall_layers():
+    grid = box("quad", 40)
+    centres = grid.points[grid.cells["quad"]].mean(axis=1)
+    is_kept = (np.abs(centres - 0.5) > (0.1, 0.025)).any(axis=1)
+    mesh = mf.Mesh(grid.points, {"quad": grid.cells["quad"][is_kept]}, grid.groups).with_group(
+        "body", lambda x: (np.abs(x - 0.5) < (0.101, 0.026)).all(axis=1)
+    )
+    roles = {"periodic": [("xmin", "xmax")], "sliding": "ymax", "method": "cycles"}
+    result = mf.deform(mesh, {"body": mf.Translate((0.1, 0))}, **roles)
+    explicit = mf.deform(
+        mesh, {"body": mf.Translate((0.1, 0))}, **roles | {"method": mf.Laplace(rounds=1)}
+    )
+    assert result.quality.worst > explicit.quality.worst
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("share", [0, 1])
+def test_derivatives_between_two_flat_walls(share, solver):
+    mesh = jitter(box("quad", 12), 0.02)
+    wall = mesh.points[mesh.groups["ymax"]]
+    shift, direction = (wave(wall, seed) + np.array([0.3, -1]) for seed in (0, 1))
+    for field in (shift, direction):
+        field[-1] = field[0]
+    roles = {"periodic": [("xmin", "xmax")]}
+    check(mesh, "ymax", roles, 0.1 * share * shift, direction, mf.Cycles(solver=solver))
+
+
+def ellipse(far):
+    """A chord of one and a thickness of 4%, with nodes that crowd at its two edges."""
+    angle, wall = np.arange(256) * np.pi / 128, np.arctanh(0.04)
+    heights = wall + (np.arccosh(2 * far) - wall) * np.r_[0, np.geomspace(1e-6, 1, 59)][:, None]
+    points = np.stack([np.cosh(heights) * np.cos(angle), np.sinh(heights) * np.sin(angle)], axis=-1)
+    index = np.arange(60 * 256).reshape(60, 256)
+    turned = np.roll(index, -1, axis=1)
+    quads = np.stack([index[:-1], index[1:], turned[1:], turned[:-1]], axis=-1).reshape(-1, 4)
+    return mf.Mesh(points.reshape(-1, 2) / 2, {"quad": quads}, {"wall": index[0]})
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("far", [20, 500])
+def test_the_rotation_of_a_tab_dies_away_at_its_own_scale(far, solver):
+    mesh = ellipse(far)
+    deformer = mf.Deformer(mesh, "wall", method=mf.Cycles(solver=solver))
+    x = mesh.points[deformer.nodes, :1]
+    for length in (0.0025, 0.02):
+        tab = (x - x.max() + length).clip(0) * (0, 0.5)
+        assert np.abs(deformer(tab).points - mesh.points).max() < 10 * tab.max()
+
+
 def test_a_local_rotation_stays_near_the_body():
     mesh = annulus(96, 40, 1e-4, 1000)
     wall = mesh.points[mesh.groups["wall"]]
-    tab = (
-        2.5e-3
-        * np.exp(-(((wall[:, :1] - 1) / 0.02) ** 2))
-        * (0, 1)
-        * np.sign(wall[:, 1:] + 1e-9).clip(0)
+    bump = np.exp(-(((wall[:, :1] - 1) / 0.02) ** 2)) * (wall[:, 1:] > -1e-9)
+    moved = mf.deform(mesh, {"wall": 2.5e-3 * bump * (0, 1)}).points - mesh.points
+    assert np.linalg.norm(moved, axis=1).max() < 30 * 2.5e-3
+
+
+def test_a_growing_body_pushes_no_node_much_farther_than_its_wall():
+    grid = box("triangle", 40)
+    centres = grid.points[grid.cells["triangle"]].mean(axis=1)
+    is_kept = (np.abs(centres - 0.5) > 0.1).any(axis=1)
+    mesh = mf.Mesh(grid.points, {"triangle": grid.cells["triangle"][is_kept]}).with_group(
+        "body", lambda x: (np.abs(x - 0.5) < 0.101).all(axis=1)
     )
-    moved = np.linalg.norm(mf.deform(mesh, {"wall": tab}).points - mesh.points, axis=1)
-    assert moved.max() < 30 * 2.5e-3
+    result = mf.deform(mesh, {"body": mf.Scale(1.4, (0.5, 0.5))}, method="cycles")
+    assert np.abs(result.points - mesh.points).max() < 1.3 * 0.04
+
+
+def test_a_large_mesh_keeps_its_prescribed_field_in_few_pages(monkeypatch):
+    mesh, move = box("hexahedron", 8), {"xmin": lambda x: 0.2 * x * (1 - x)}
+    plain = mf.deform(mesh, move, method=mf.Cycles(solver="multigrid"))
+    monkeypatch.setattr(memory, "_LEAST_NODES", 0)
+    sparing = mf.deform(mesh, move, method=mf.Cycles(solver="multigrid"))
+    assert np.array_equal(plain.points, sparing.points)
+
+
+def test_the_cycle_is_symmetric_across_the_parts_of_the_threads():
+    mesh = extrude(annulus(64, 30, 1e-6), 12, 3.0)
+    deformer = mf.Deformer(
+        mesh, "wall", sliding=["bottom", "top"], method=mf.Cycles(solver="multigrid")
+    )
+    wall, weights = mesh.points[deformer.nodes], np.cos(mesh.points)
+    result, direction = deformer(0.02 * wave(wall, 0) * (1, 1, 0)), wave(wall, 1)
+    assert np.vdot(result.vjp(weights), direction) == pytest.approx(
+        np.vdot(weights, result.jvp(direction)), rel=1e-9
+    )
 
 
 def test_auto_does_not_accept_crushed_rectangles():
@@ -51,6 +152,17 @@ def test_auto_does_not_accept_crushed_rectangles():
     for stroke in (0.55, 0.59, 0.62):
         result = mf.deform(mesh, {"ymax": mf.Translate((0, -stroke))}, sliding=["xmin", "xmax"])
         assert result.quality.size_change.min() > 0.1
+
+
+def test_auto_tries_elasticity_where_the_nonlinear_method_leaves_poor_cells():
+    grid = jitter(box("tetra", 8), 0.02)
+    mesh = grid.with_group("core", lambda x: (np.abs(x - 0.5) < 0.16).all(axis=1))
+    move = {"core": mf.Translate((0.3, 0, 0))}
+    auto, *others = (
+        mf.deform(mesh, move, method=name).quality.worst
+        for name in ("auto", "elasticity", "hyperelastic")
+    )
+    assert auto > 0.98 * max(others)
 
 
 @pytest.mark.parametrize(("degrees", "worst"), [(20, 0.42), (60, 0.42), (135, 0.41)])
