@@ -117,14 +117,9 @@ def test_a_local_rotation_stays_near_the_body():
 
 
 def test_a_growing_body_pushes_no_node_much_farther_than_its_wall():
-    grid = box("triangle", 40)
-    centres = grid.points[grid.cells["triangle"]].mean(axis=1)
-    is_kept = (np.abs(centres - 0.5) > 0.1).any(axis=1)
-    mesh = mf.Mesh(grid.points, {"triangle": grid.cells["triangle"][is_kept]}).with_group(
-        "body", lambda x: (np.abs(x - 0.5) < 0.101).all(axis=1)
-    )
-    result = mf.deform(mesh, {"body": mf.Scale(1.4, (0.5, 0.5))}, method="cycles")
-    assert np.abs(result.points - mesh.points).max() < 1.3 * 0.04
+    mesh = annulus(48, 30, 1e-4, 3)
+    result = mf.deform(mesh, {"wall": mf.Scale(2)}, method="cycles")
+    assert np.abs(result.points - mesh.points).max() < 1.4
 
 
 def test_a_large_mesh_keeps_its_prescribed_field_in_few_pages(monkeypatch):
