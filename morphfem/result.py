@@ -146,11 +146,14 @@ def checking(operation: Operation) -> Operation:
 def fault_of(verdict: Verdict) -> str:
     """Say what is wrong with an invalid mesh, and where."""
     if count := len(verdict.inverted):
-        where = verdict.place(verdict.inverted)
-        return f"{counted(count, 'cell')} invert{'s' * (count == 1)} near {where}"
+        return inversion(count, verdict.place(verdict.inverted))
     if verdict.faults:
         return verdict.faults[0]
     return f"the boundary crosses itself near {place(verdict.crossed[0])}"
+
+
+def inversion(count: int, where: str) -> str:
+    return f"{counted(count, 'cell')} invert{'s' * (count == 1)} near {where}"
 
 
 def invalid_mesh_error(

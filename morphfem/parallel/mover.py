@@ -12,7 +12,7 @@ from morphfem._core import checks
 from morphfem._core.arrays import Floats, Indices, no_progress
 from morphfem.constraints.conditions import Conditions, conditions_on
 from morphfem.constraints.parting import joint_notes
-from morphfem.errors import InputError, counted, place
+from morphfem.errors import InputError, place
 from morphfem.geometry.quality import Quality, quality_of
 from morphfem.geometry.validity import Validity, is_face_based
 from morphfem.mesh.base import amend, source_of
@@ -30,6 +30,7 @@ from morphfem.parallel.fit import require_distinct_cells, unjoined_notes
 from morphfem.parallel.halo import Halo
 from morphfem.parallel.piece import Piece, PiecePath, SharedVerdict
 from morphfem.parallel.skin import Skin
+from morphfem.result import inversion
 
 # Copies of a node may differ by this fraction of the largest value.
 _SAME_PLACE, _SAME_VALUE = 1e-6, 1e-9
@@ -223,8 +224,7 @@ class PieceMover:
             return f"the boundary crosses itself near {place(verdict.crossed[0])}"
         own = verdict.inverted
         worst = (verdict.worst[own].min(), verdict.place(own)) if len(own) else (np.inf, "")
-        where = min(self.comm.allgather(worst))[1]
-        return f"{counted(verdict.count, 'cell')} invert{'s' * (verdict.count == 1)} near {where}"
+        return inversion(verdict.count, min(self.comm.allgather(worst))[1])
 
 
 def rows_for(motion: Any, points: Floats, name: str) -> Floats:

@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from morphfem._core import checks
-from morphfem._core.arrays import Floats, Indices, Mask, mask_of, transformed_rows
+from morphfem._core.arrays import Floats, Indices, mask_of, sum_rows, transformed_rows
 from morphfem._core.jit import by_chunks, kernel, run
 from morphfem._core.memory import release_memory
 from morphfem._core.storage import Stored
-from morphfem.constraints.linear import PARALLEL, Constraints
+from morphfem.constraints.linear import PARALLEL
 from morphfem.fem.laplacian import EdgeGraph
 from morphfem.geometry import rotations as rot
 from morphfem.mesh.graphs import with_values
@@ -20,7 +21,8 @@ from morphfem.motion.methods.base import Method, Mover, Path, Solution
 from morphfem.motion.methods.gradient_field import gradient_changes, gradients, gradients_transposed
 from morphfem.motion.methods.laplace import Laplace
 from morphfem.motion.methods.problem import Problem
-from morphfem.motion.methods.rotation_field import Reach, RotationField
+from morphfem.motion.methods.reach import reach_of
+from morphfem.motion.methods.rotation_field import RotationField
 from morphfem.motion.methods.wall_stretch import StretchFit, WallStretch, can_be_affine
 from morphfem.motion.methods.walls import WallFit, Walls
 from morphfem.solvers.base import Solver, check_solver
@@ -28,12 +30,12 @@ from morphfem.solvers.fixed_point import Anderson
 from morphfem.solvers.stationary import Stationary
 from morphfem.solvers.system import System
 
-# The share of the moved walls in each node need not be accurate, only smooth.
-_SHARE_TOLERANCE = 2e-2
 # Single precision has room for a sum of such weights.
 _STIFFEST = 1e34
 # Rounds of refitting for each rigid motion, on meshes of up to this many nodes.
 _REFITS, _MOST_FOR_REFITS = 6, 200_000
+# Walls count as one body if together they are at most this many times the size of the largest.
+_ONE_BODY = 2
 
 
 @dataclass(frozen=True)
@@ -98,17 +100,19 @@ class CyclesMover:
         self.walls = walls = Walls(problem, held & ~still)
         self.stretch = WallStretch(walls, points, is_affine, _plane_normals(problem))
         self._wall_points = points[walls.nodes]
-        nearest, distances = nearest_sources(problem.lengths, mask_of(len(points), walls.nodes))
+        nearest = nearest_sources(problem.lengths, mask_of(len(points), walls.nodes))
         self.edge_graph = EdgeGraph(_couplings(problem), points)
         del problem.lengths  # No move reads this large cache, and it is quickly built again.
         self.positions = Stationary.of(
             System(self.edge_graph.couplings, problem.constraints, points), solver
         )
-        self.reach = reach = self._reach(still, nearest, distances)
+        self.reach = reach = reach_of(problem, walls.nodes, still, nearest, self.positions.solver)
+        del nearest
         self.rotations = RotationField(problem, walls, reach, self.positions)
         self._is_held = bool(still.any())
         self._refits = None
-        if self.positions.is_direct and self._is_held and len(points) <= _MOST_FOR_REFITS:
+        is_cheap = self.positions.is_direct and len(points) <= _MOST_FOR_REFITS
+        if is_cheap and self._is_held and self._is_one_body():
             self._refits = self._rigid_refits()
         release_memory(len(points))
 
@@ -178,20 +182,15 @@ class CyclesMover:
     def _arms(self) -> tuple[Indices, Floats, Floats]:
         return self.reach.sources, self._wall_points, self.edge_graph.points
 
-    def _reach(self, still: Mask, nearest: Indices, distances: Floats) -> Reach:
-        problem, nodes, is_reached = self.problem, self.walls.nodes, np.isfinite(distances)
-        shares = is_reached.astype(float)
-        if still.any():
-            periodicity, ties = problem.constraints.periodicity.scalar(), problem.constraints.ties
-            scalar = Constraints(problem.held, 1, periodicity=periodicity, ties=ties)
-            start = scalar.particular(still[:, None].astype(float))
-            solver = self.positions.solver.constrained(scalar)
-            shares *= 1 - solver.solve(start=start, tolerance=_SHARE_TOLERANCE)[:, 0]
-        rows = np.full(len(nearest), len(nodes), np.int32)
-        rows[nodes] = np.arange(len(nodes))
-        size = 3 * np.sqrt(self._wall_points.var(axis=0).sum()) if len(nodes) else 0.0
-        distances = (distances / (size or 1.0)).astype(np.float32)
-        return Reach(rows[nearest], distances, shares, size or 1.0, len(nodes))
+    def _is_one_body(self) -> bool:
+        """Walls that are far apart can rotate alike, and yet be far from one rigid motion."""
+        count, wall = connected_components(self.walls.graph, directed=False)
+        if count < 2:
+            return True
+        points, sizes = self._wall_points, np.bincount(wall)
+        arms = points - (sum_rows(wall, points, count) / sizes[:, None])[wall]
+        spreads = np.bincount(wall, (arms**2).sum(axis=1)) / sizes
+        return bool(points.var(axis=0).sum() <= _ONE_BODY**2 * spreads.max())
 
     def _rigid_refits(self) -> Floats:
         """Return what further rounds of ``Laplace`` add to the rotations, for small rigid motions.

@@ -5,60 +5,27 @@ rest. The edge Laplacian alone would carry them all alike to the far field, wher
 moves a node far.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
-from morphfem._core.arrays import Floats, Indices
-from morphfem._core.jit import inline, kernel, run
+from morphfem._core.arrays import Floats
+from morphfem._core.jit import kernel, run
 from morphfem.constraints.linear import Constraints, Periodicity
 from morphfem.mesh.graphs import edge_means, rows_of, with_values
 from morphfem.mesh.lengths import shortest_edges
 from morphfem.motion.methods.problem import Problem
+from morphfem.motion.methods.reach import Reach, nearness
 from morphfem.motion.methods.walls import Walls, rotation_constraints
 from morphfem.solvers.stationary import Stationary
 from morphfem.solvers.system import System
 
 # In sizes of the walls: how far the rough part reaches, and the length that the rest is smooth on.
 _ROUGH_REACH, _SMOOTHING = 1 / 20, 1.5 / 20
-# A stretch that reached farther would be paid for by the largest cells.
-_STRETCH_REACH = 1 / 5
 _SMOOTHING_CYCLES = 3
 # A sharp edge, or a tiny body, keeps this fraction of its weight.
 _LEAST_WEIGHT = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class Reach:
-    """How each node stands to the moved walls."""
-
-    sources: Indices
-    """Its nearest node on them, as a row of ``walls.nodes``; one more if it is joined to none."""
-    distances: Floats
-    """How far that is, in sizes of the walls."""
-    shares: Floats
-    """The harmonic field that is one on the moved walls and zero on the fixed ones."""
-    size: float
-    wall_count: int
-
-    def from_sources(self, values: Floats) -> Floats:
-        """Return each node's share of the value of its source."""
-        field = np.empty((len(self.sources), values.shape[1]))
-        values = np.vstack([values, np.zeros(values.shape[1])])
-        run(_from_sources, len(field), self.sources, self.shares, values, out=(field,))
-        return field
-
-    def to_sources(self, field: Floats) -> Floats:
-        """The transpose of ``from_sources``."""
-        sums = run(_to_sources, len(field), self.sources, self.shares, field, self.wall_count + 1)
-        return sum(sums[1:], sums[0])[:-1]
-
-    def near_shares(self) -> Floats:
-        """Return the shares, made to die away near the walls, as their stretch does."""
-        shares = np.empty_like(self.shares)
-        run(_near_shares, len(shares), self.shares, self.distances, out=(shares,), cost=0.3)
-        return shares
+# Of a node's couplings. With less, the matrix of a tiny body would be singular to round-off.
+_LEAST_MASS = 1e-11
 
 
 class RotationField:
@@ -130,9 +97,10 @@ class _WallSmoothing:
         graph, points = walls.graph, problem.mesh.points[walls.nodes]
         areas = _areas(graph, problem.mesh.cell_dim)
         couplings = with_values(graph, -edge_means(graph, areas) * (length / graph.data) ** 2)
+        least = -_LEAST_MASS * couplings.sum(axis=1)
 
         def diffuse_with(weights: Floats) -> None:
-            self._masses = np.where(weights > 0, weights, 1.0)[:, None]
+            self._masses = np.maximum(np.where(weights > 0, weights, 1.0), least)[:, None]
             free = Constraints(np.zeros(len(points), bool), 1)
             system = System(couplings, free, points, self._masses[:, 0])
             self._solver = Stationary.of(system, solver) if graph.nnz else None
@@ -183,17 +151,6 @@ def _common_axes(constraints: Constraints, problem: Problem) -> Floats:
     return axes @ axes.T
 
 
-@inline
-def _nearness(distance: float) -> float:
-    return 1 / (1 + np.float64(distance) ** 2)
-
-
-@kernel
-def _near_shares(start: int, stop: int, shares: Floats, distances: Floats, near: Floats) -> None:
-    for i in range(start, stop):
-        near[i] = shares[i] * _nearness(distances[i] / _STRETCH_REACH)
-
-
 @kernel
 def _blend(
     start: int,
@@ -206,7 +163,7 @@ def _blend(
 ) -> None:
     """``vectors`` come with the smooth part."""
     for i in range(start, stop):
-        near, nearer = _nearness(distances[i]), _nearness(distances[i] / _ROUGH_REACH)
+        near, nearer = nearness(distances[i]), nearness(distances[i] / _ROUGH_REACH)
         for k in range(len(mean)):
             smooth = near * vectors[i, k] + (1 - near) * shares[i] * mean[k]
             vectors[i, k] = smooth + nearer * rough[i, k]
@@ -218,28 +175,8 @@ def _blend_transposed(
 ) -> Floats:
     d_mean = np.zeros(d_vectors.shape[1])
     for i in range(start, stop):
-        near, nearer = _nearness(distances[i]), _nearness(distances[i] / _ROUGH_REACH)
+        near, nearer = nearness(distances[i]), nearness(distances[i] / _ROUGH_REACH)
         for k in range(len(d_mean)):
             d_mean[k] += (1 - near) * shares[i] * d_vectors[i, k]
             d_vectors[i, k], d_rough[i, k] = near * d_vectors[i, k], nearer * d_vectors[i, k]
     return d_mean
-
-
-@kernel
-def _from_sources(
-    start: int, stop: int, sources: Indices, shares: Floats, values: Floats, field: Floats
-) -> None:
-    for i in range(start, stop):
-        for k in range(values.shape[1]):
-            field[i, k] = shares[i] * values[sources[i], k]
-
-
-@kernel
-def _to_sources(
-    start: int, stop: int, sources: Indices, shares: Floats, field: Floats, count: int
-) -> Floats:
-    sums = np.zeros((count, field.shape[1]))
-    for i in range(start, stop):
-        for k in range(field.shape[1]):
-            sums[sources[i], k] += shares[i] * field[i, k]
-    return sums

@@ -46,7 +46,8 @@ class ClassicalMultigrid:
         own = system.matrix if system.is_scalar else sparse.csr_array((0, 0))
         self._matrix = *unsigned_pattern(own), own.data
         self._is_periodic = bool(constraints.periodicity)
-        self._scale = _LARGEST_ENTRY / float(max(matrix.data.max(), -matrix.data.min()))
+        largest = max(matrix.data.max(initial=0), -matrix.data.min(initial=0))
+        self._scale = _LARGEST_ENTRY / float(largest or 1)
         blocked = np.zeros(basis.shape[1], np.int8)
         open_directions = np.rint(np.trace(constraints.projectors, axis1=1, axis2=2))
         blocked[self._rows[constraints.sliding]] = constraints.components - open_directions

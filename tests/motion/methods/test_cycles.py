@@ -223,3 +223,16 @@ def test_auto_recovers_where_the_nonlinear_method_slides_too_far():
     quads = np.stack([index[:-1], index[1:], turned[1:], turned[:-1]], axis=-1).reshape(-1, 4)
     mesh = mf.Mesh(points.reshape(-1, 2) / 2, {"quad": quads}, ring.groups)
     assert mf.deform(mesh, {"wall": mf.Translate((0.17, 0.5))}, sliding="far").quality.worst > 0.3
+
+
+def test_a_speck_far_from_another_body_rotates_with_its_cells():
+    large = small = annulus(32, 8)
+    count = len(large.points)
+    mesh = mf.Mesh(
+        np.vstack([large.points + np.array([20, 0]), 1e-8 * small.points]),
+        {kind: np.vstack([cells, cells + count]) for kind, cells in large.cells.items()},
+        {"large": large.groups["wall"], "small": small.groups["wall"] + count},
+    )
+    moves = {"large": mf.Rotate(10, (20, 0)), "small": mf.Rotate(10)}
+    quality = mf.deform(mesh, moves, method="cycles").quality
+    assert quality.worst > 0.9 * quality.worst_before
