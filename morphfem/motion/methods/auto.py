@@ -31,6 +31,9 @@ FOR_ELASTICITY, _FOR_HYPERELASTIC = 0.6, 0.42
 _MODERATE = {2: 500_000, 3: 100_000}
 # A dearer method has to be better by this factor.
 _CLEARLY = 1.02
+# If the worst corner keeps less than this, and the walls have such a strain that would tilt their
+# layers, that corner may gain by it.
+_FOR_SHEAR, _LEAST_SHEAR = 0.96, 0.03
 _MORE_CYCLES = 6
 _START = 1e-3
 
@@ -69,8 +72,8 @@ class Attempt:
     """One is good enough, and an invalid mesh has zero."""
     merit: float = 0.0
     """For comparing two: all that is kept, of which the worst corner counts most."""
-    is_excused: bool = False
-    """Whether the worst corner would be too poor, had the cells on the wall not lost as much."""
+    worst_kept: float = 0.0
+    """The fraction that the worst corner keeps, even where the motion itself is to blame."""
 
 
 class Chooser:
@@ -79,7 +82,7 @@ class Chooser:
     def __init__(self, problem: Problem) -> None:
         self.problem, self._cycles = problem, CyclesMover(problem, "auto")
         self._movers: dict[Method, Mover] = {}
-        self.first: Mover = partial(self._cycles, cycles=Cycles().cycles)
+        self.first: Mover = partial(self._cycles, method=Cycles())
         self._is_small = len(problem.mesh.points) <= SMALL[problem.mesh.cell_dim]
 
     def best(self, path: Path, first: Solution) -> Solution:
@@ -110,7 +113,7 @@ class Chooser:
 
     def _mover(self, method: Method) -> Mover:
         if isinstance(method, Cycles):
-            return partial(self._cycles, cycles=method.cycles)
+            return partial(self._cycles, method=method)
         if method not in self._movers:
             self._movers[method] = method.prepare(self.problem)
         return self._movers[method]
@@ -134,9 +137,9 @@ class Chooser:
         kept = np.array([worst / best, each, sizes])
         logger.info("%s kept %s of the worst corner, each corner and size", solution.method, kept)
         enough = _ENOUGH_IF_SMALL if self._is_small else _ENOUGH
-        is_excused = worst < enough[0] * ranks.least(verdict.before.min())
+        worst_kept = worst / ranks.least(verdict.before.min())
         merit = float(worst * np.sqrt(each * sizes))
-        return Attempt(solution, float((kept / enough).min()), merit, bool(is_excused))
+        return Attempt(solution, float((kept / enough).min()), merit, float(worst_kept))
 
     def _median(self, values: Floats) -> float:
         return float(np.median(values[:: len(values) // 1000 + 1]))
@@ -148,10 +151,12 @@ class Chooser:
         def is_below(score: float) -> bool:
             return all(other.score < (1 if self._is_small else score) for other in tried)
 
+        if tried[0].worst_kept < _FOR_SHEAR and self._cycles.omitted_strain(path) > _LEAST_SHEAR:
+            yield Cycles(orthogonal=False)
         if is_below(1) and not self._cycles.positions.is_exact:
             yield Cycles(_MORE_CYCLES)
         # The method itself may have spoilt the cells on the wall.
-        if is_below(1) or (self._is_small and tried[0].is_excused):
+        if is_below(1) or (self._is_small and tried[0].worst_kept < _ENOUGH_IF_SMALL[0]):
             yield Laplace()
 
         is_moderate = len(problem.mesh.points) <= _MODERATE[problem.mesh.cell_dim]

@@ -1,6 +1,6 @@
 """A move with a fixed amount of work: a good start, and then a few multigrid cycles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,10 +12,9 @@ from morphfem._core.arrays import Floats, Indices, mask_of, sum_rows, transforme
 from morphfem._core.jit import by_chunks, kernel, run
 from morphfem._core.memory import release_memory
 from morphfem._core.storage import Stored
-from morphfem.constraints.linear import PARALLEL
 from morphfem.fem.laplacian import EdgeGraph
 from morphfem.geometry import rotations as rot
-from morphfem.mesh.graphs import with_values
+from morphfem.mesh.graphs import components, with_values
 from morphfem.mesh.lengths import nearest_sources
 from morphfem.motion.methods.base import Method, Mover, Path, Solution
 from morphfem.motion.methods.gradient_field import gradient_changes, gradients, gradients_transposed
@@ -58,6 +57,10 @@ class Cycles(Method, Stored):
         The linear solver. ``"auto"`` factorizes planar, thin and small meshes, and uses multigrid
         for the rest. A callable takes a SciPy matrix, and returns a function that applies an
         approximate inverse to a vector.
+    orthogonal : bool, default True
+        Whether the wall layers round a body keep their angles to the wall. Otherwise they are
+        stretched and sheared with the body as a whole. Where all boundaries can make one affine
+        motion, they always are.
 
     Raises
     ------
@@ -75,20 +78,22 @@ class Cycles(Method, Stored):
 
     cycles: int = 1
     solver: Solver = "auto"
+    orthogonal: bool = True
 
     def __post_init__(self) -> None:
         checks.whole_number("cycles", self.cycles)
         check_solver(self.solver)
+        checks.flag("orthogonal", self.orthogonal)
 
     def prepare(self, problem: Problem) -> Mover:
-        return partial(CyclesMover(problem, self.solver), cycles=self.cycles)
+        return partial(CyclesMover(problem, self.solver), method=self)
 
     def operator(self, problem: Problem) -> sparse.csr_array:
         return Laplace().operator(problem)
 
 
 class CyclesMover:
-    """The set-up, which serves any number of cycles."""
+    """The set-up, which serves all options but the solver."""
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
         problem.progress("setting up", 0)
@@ -98,7 +103,9 @@ class CyclesMover:
         if is_affine := can_be_affine(problem, still):
             still[:] = False  # A flat wall that stays is then one that moves by nothing.
         self.walls = walls = Walls(problem, held & ~still)
-        self.stretch = WallStretch(walls, points, is_affine, _plane_normals(problem))
+        parts = _joined_parts(problem, walls.nodes)
+        whole = WallStretch(problem, walls, is_affine, is_one_part=not parts.any())
+        self._stretches = {False: whole, True: whole.orthogonal()}
         self._wall_points = points[walls.nodes]
         nearest = nearest_sources(problem.lengths, mask_of(len(points), walls.nodes))
         self.edge_graph = EdgeGraph(_couplings(problem), points)
@@ -108,17 +115,17 @@ class CyclesMover:
         )
         self.reach = reach = reach_of(problem, walls.nodes, still, nearest, self.positions.solver)
         del nearest
-        self.rotations = RotationField(problem, walls, reach, self.positions)
+        self.rotations = RotationField(problem, walls, parts, reach, self.positions)
         self._is_held = bool(still.any())
         self._refits = None
         is_cheap = self.positions.is_direct and len(points) <= _MOST_FOR_REFITS
-        if is_cheap and self._is_held and self._is_one_body():
+        if is_cheap and self._is_held and not parts.any() and self._is_one_body():
             self._refits = self._rigid_refits()
         release_memory(len(points))
 
-    def __call__(self, path: Path, cycles: int) -> Solution:
+    def __call__(self, path: Path, method: Cycles) -> Solution:
         self.problem.progress("moving", 0)
-        stretch = self.stretch.fit(path.end)
+        cycles, stretch = method.cycles, self._stretches[method.orthogonal].fit(path.end)
         fit = self.walls.fit(path.end, stretch.stretch)
         at_walls = self.walls.vectors(fit, path)
         # The matrices and the load, or else a cycle's vectors: new memory costs more than its use.
@@ -128,9 +135,14 @@ class CyclesMover:
         )
         matrices = gradients(move.vectors, self.stretch_shares, fit.stretch, room)
         displacement = self.placed(matrices, path.end, cycles, room)
-        method = Cycles(cycles, self.positions.solver.solver)
+        method = replace(method, solver=self.positions.solver.solver)
         is_constrained = not self.problem.constraints.ties
         return Solution(displacement, method, move.jvp, move.vjp, _is_constrained=is_constrained)
+
+    def omitted_strain(self, path: Path) -> float:
+        """Return the largest strain of the walls that an ``orthogonal`` move leaves out."""
+        whole, harmless = (stretch.fit(path.end).stretch for stretch in self._stretches.values())
+        return float(np.abs(whole - harmless).max())
 
     def spread(
         self, at_walls: Floats, end: Floats, cycles: int, room: Floats | None = None
@@ -183,7 +195,12 @@ class CyclesMover:
         return self.reach.sources, self._wall_points, self.edge_graph.points
 
     def _is_one_body(self) -> bool:
-        """Walls that are far apart can rotate alike, and yet be far from one rigid motion."""
+        """Whether the mean motion of the walls is one that they could make as a rigid body.
+
+        Walls that meet fixed ones cannot, and walls far apart can rotate alike without doing so.
+        """
+        if len(self.walls.support) > len(self.walls.nodes):
+            return False
         count, wall = connected_components(self.walls.graph, directed=False)
         if count < 2:
             return True
@@ -276,12 +293,17 @@ def _couplings(problem: Problem) -> sparse.csr_array:
     return with_values(problem.lengths, entries)
 
 
-def _plane_normals(problem: Problem) -> Floats:
-    """The projector onto the directions that some sliding plane blocks."""
-    blocked = problem.conditions.planes[1]
-    strengths, axes = np.linalg.eigh(blocked.sum(axis=0))
-    axes = axes[:, strengths > PARALLEL * strengths[-1]]
-    return axes @ axes.T
+def _joined_parts(problem: Problem, nodes: Indices) -> Indices:
+    """Number the parts of the mesh that ``nodes`` are in; ties and periodic pairs join parts."""
+    parts, pairs, ties = (
+        problem.topology.parts,
+        problem.constraints.periodicity,
+        problem.constraints.ties,
+    )
+    rows, followed = ties.weights.nonzero()
+    first, second = np.r_[pairs.dependent, ties.dependent[rows]], np.r_[pairs.independent, followed]
+    joined = components(parts.max() + 1, parts[first], parts[second])
+    return np.unique(joined[parts[nodes]], return_inverse=True)[1]
 
 
 @kernel

@@ -6,16 +6,14 @@ moves a node far.
 """
 
 import numpy as np
-from scipy import sparse
 
-from morphfem._core.arrays import Floats
+from morphfem._core.arrays import Floats, Indices, sum_rows
 from morphfem._core.jit import kernel, run
 from morphfem.constraints.linear import Constraints, Periodicity
 from morphfem.mesh.graphs import edge_means, rows_of, with_values
-from morphfem.mesh.lengths import shortest_edges
 from morphfem.motion.methods.problem import Problem
 from morphfem.motion.methods.reach import Reach, nearness
-from morphfem.motion.methods.walls import Walls, rotation_constraints
+from morphfem.motion.methods.walls import Walls, rotation_constraints, wall_areas
 from morphfem.solvers.stationary import Stationary
 from morphfem.solvers.system import System
 
@@ -31,7 +29,10 @@ _LEAST_MASS = 1e-11
 class RotationField:
     """The linear map from the rotation vectors of the walls to those of all nodes."""
 
-    def __init__(self, problem: Problem, walls: Walls, reach: Reach, positions: Stationary) -> None:
+    def __init__(
+        self, problem: Problem, walls: Walls, parts: Indices, reach: Reach, positions: Stationary
+    ) -> None:
+        """``parts`` has the part of the mesh that each wall node is in, which has its own mean."""
         self._nodes, self._reach = walls.nodes, reach
         self.constraints = constraints = rotation_constraints(problem)
         self._mean_axes = _common_axes(constraints, problem)
@@ -42,31 +43,40 @@ class RotationField:
         self._smoothing = _WallSmoothing(
             walls, problem, _SMOOTHING * reach.size, "direct" if positions.is_direct else "auto"
         )
-        self.mean_weights = self._smoothing.mean_weights
+        weights = self._smoothing.weights
+        self.mean_weights: Floats = weights / np.maximum(np.bincount(parts, weights), 1e-300)[parts]
+        self._parts, self._part_count = np.r_[parts, parts.max(initial=0)], parts.max(initial=0) + 1
 
     def __call__(self, at_walls: Floats, cycles: int, room: Floats | None) -> Floats:
-        smooth, reach = self._smoothing(at_walls), self._reach
+        smooth = self._smoothing(at_walls)
         parts = [smooth, at_walls - smooth]
         if at_walls.shape[1] == 1:
             both = self._extended(np.hstack(parts), cycles, room)
             vectors, rough = both[:, :1].copy(), both[:, 1:].copy()
         else:
             vectors, rough = (self._extended(part, cycles, room) for part in parts)
-        mean = self._mean_axes @ (self.mean_weights @ at_walls)
-        run(_blend, len(rough), reach.shares, reach.distances, mean, rough, out=(vectors,))
+        weighted = self.mean_weights[:, None] * at_walls
+        means = sum_rows(self._parts[:-1], weighted, self._part_count) @ self._mean_axes
+        run(_blend, len(rough), *self._blending, means, rough, out=(vectors,))
         return vectors
 
     def transposed(self, d_vectors: Floats, cycles: int) -> Floats:
         """``d_vectors`` is overwritten."""
-        reach, d_rough = self._reach, np.empty_like(d_vectors)
+        d_rough = np.empty_like(d_vectors)
         fields = d_vectors, d_rough
-        sums = run(_blend_transposed, len(d_rough), reach.shares, reach.distances, out=fields)
+        sums = run(_blend_transposed, len(d_rough), *self._blending, self._part_count, out=fields)
         if d_vectors.shape[1] == 1:
             d_smooth, d_rough = np.hsplit(self._extended_transposed(np.hstack(fields), cycles), 2)
         else:
             d_smooth, d_rough = (self._extended_transposed(field, cycles) for field in fields)
-        d_mean = np.outer(self.mean_weights, self._mean_axes @ np.sum(sums, axis=0))
+        d_mean = (
+            self.mean_weights[:, None] * (np.sum(sums, axis=0) @ self._mean_axes)[self._parts[:-1]]
+        )
         return d_rough + self._smoothing.transposed(d_smooth - d_rough) + d_mean
+
+    @property
+    def _blending(self) -> tuple[Floats, Floats, Indices, Indices]:
+        return self._reach.shares, self._reach.distances, self._reach.sources, self._parts
 
     def _extended(self, values: Floats, cycles: int, room: Floats | None) -> Floats:
         constraints = self._solver.solver.system.constraints
@@ -89,13 +99,13 @@ class RotationField:
 class _WallSmoothing:
     """Averages values along each wall, over about ``length``, by one implicit step of diffusion.
 
-    A node counts by the area that it has on the smoothed wall. So the rotation of a tab at a sharp
-    edge counts for as little as it does in the rigid motion that fits the wall best.
+    A node counts less where the wall itself would shrink if it were smoothed. So the rotation of a
+    tab at a sharp edge hardly counts, as in the rigid motion that fits the wall best.
     """
 
     def __init__(self, walls: Walls, problem: Problem, length: float, solver: str) -> None:
         graph, points = walls.graph, problem.mesh.points[walls.nodes]
-        areas = _areas(graph, problem.mesh.cell_dim)
+        areas = wall_areas(graph, problem.mesh.cell_dim)
         couplings = with_values(graph, -edge_means(graph, areas) * (length / graph.data) ** 2)
         least = -_LEAST_MASS * couplings.sum(axis=1)
 
@@ -108,9 +118,10 @@ class _WallSmoothing:
         diffuse_with(areas)
         shrunk = self(points)
         lengths = np.linalg.norm(shrunk[rows_of(graph)] - shrunk[graph.indices], axis=1)
-        weights = _areas(with_values(graph, lengths), problem.mesh.cell_dim)
+        weights = wall_areas(with_values(graph, lengths), problem.mesh.cell_dim) ** 2
+        weights /= areas.clip(1e-300)
         diffuse_with(weights := weights + _LEAST_WEIGHT * areas)
-        self.mean_weights: Floats = weights / (weights.sum() or 1)
+        self.weights: Floats = weights
 
     def __call__(self, values: Floats) -> Floats:
         if self._solver is None:
@@ -122,14 +133,6 @@ class _WallSmoothing:
             return gradient
         d_load, d_start = self._solver.transposed(gradient, _SMOOTHING_CYCLES)
         return self._masses * d_load + d_start
-
-
-def _areas(graph: sparse.csr_array, cell_dim: int) -> Floats:
-    """About the fraction of the walls that each of their nodes stands for."""
-    sizes = graph.sum(axis=1)
-    if cell_dim == 3:
-        sizes = sizes * np.minimum(shortest_edges(graph), sizes)
-    return sizes / (sizes.sum() or 1)
 
 
 def _doubled(scalar: Constraints) -> Constraints:
@@ -157,26 +160,36 @@ def _blend(
     stop: int,
     shares: Floats,
     distances: Floats,
-    mean: Floats,
+    sources: Indices,
+    parts: Indices,
+    means: Floats,
     rough: Floats,
     vectors: Floats,
 ) -> None:
     """``vectors`` come with the smooth part."""
     for i in range(start, stop):
         near, nearer = nearness(distances[i]), nearness(distances[i] / _ROUGH_REACH)
-        for k in range(len(mean)):
-            smooth = near * vectors[i, k] + (1 - near) * shares[i] * mean[k]
+        for k in range(means.shape[1]):
+            smooth = near * vectors[i, k] + (1 - near) * shares[i] * means[parts[sources[i]], k]
             vectors[i, k] = smooth + nearer * rough[i, k]
 
 
 @kernel
 def _blend_transposed(
-    start: int, stop: int, shares: Floats, distances: Floats, d_vectors: Floats, d_rough: Floats
+    start: int,
+    stop: int,
+    shares: Floats,
+    distances: Floats,
+    sources: Indices,
+    parts: Indices,
+    count: int,
+    d_vectors: Floats,
+    d_rough: Floats,
 ) -> Floats:
-    d_mean = np.zeros(d_vectors.shape[1])
+    d_means = np.zeros((count, d_vectors.shape[1]))
     for i in range(start, stop):
         near, nearer = nearness(distances[i]), nearness(distances[i] / _ROUGH_REACH)
-        for k in range(len(d_mean)):
-            d_mean[k] += (1 - near) * shares[i] * d_vectors[i, k]
+        for k in range(d_means.shape[1]):
+            d_means[parts[sources[i]], k] += (1 - near) * shares[i] * d_vectors[i, k]
             d_vectors[i, k], d_rough[i, k] = near * d_vectors[i, k], nearer * d_vectors[i, k]
-    return d_mean
+    return d_means

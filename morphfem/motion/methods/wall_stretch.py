@@ -1,15 +1,18 @@
 """The stretch and shear that the moved walls have on the whole, whichever way they have turned."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
 from scipy.sparse.csgraph import connected_components
 
-from morphfem._core.arrays import Floats, Mask, outer_products, sum_rows
+from morphfem._core.arrays import Floats, Mask, outer_products, sum_rows, unit
+from morphfem.constraints.linear import PARALLEL
 from morphfem.mesh.graphs import components
 from morphfem.motion.methods.problem import Problem
-from morphfem.motion.methods.walls import Walls
+from morphfem.motion.methods.walls import Walls, wall_areas
 
 # The walls say too little of a strain whose weight is below this fraction of the best known one,
 # as of the thickness of a flat plate.
@@ -17,6 +20,9 @@ _UNKNOWN = 1e-3
 # No direction is taken to shrink further than this.
 _LEAST_STRETCH = 1e-3
 _NEWTON_STEPS = 40
+# Half of a strain is kept if its mean square tilt of the wall layers is this fraction of its mean
+# square shear within the walls.
+_MOST_TILT = 0.3
 # Fractions of their width: how thick fixed nodes in a plane are, which files give to six digits,
 # and how thick the held nodes must be. A wall reaches across the mesh from the last fraction on.
 _FLAT, _THINNEST, _LEAST_REACH = 1e-5, 1e-7, 0.3
@@ -26,13 +32,16 @@ class WallStretch:
     """Fits one Green strain to the lengths of chords between the nodes of each wall.
 
     Long chords count most, so the bending of a thin body does not pass for shear across it.
-    What the chords leave open, such as the gap between two flat walls, is no strain; but if the
-    walls enclose the mesh, it is that of the affine map which fits all their nodes best.
+
+    If the walls' motion can be affine, what the chords leave open is taken from the affine map that
+    fits all their nodes best. That is so for the gap between two flat walls. Otherwise it is
+    no strain, and neither is there any if the walls are in separate parts of the mesh.
+
     """
 
-    def __init__(self, walls: Walls, points: Floats, is_enclosed: bool, normal: Floats) -> None:
-        """``normal`` is the projector onto the normals of the sliding planes."""
-        dim, within = len(normal), np.eye(len(normal)) - normal
+    def __init__(self, problem: Problem, walls: Walls, is_affine: bool, is_one_part: bool) -> None:
+        dim, normal = problem.mesh.dim, _plane_normals(problem)
+        within = np.eye(dim) - normal
         units = np.eye(dim * dim).reshape(-1, dim, dim)
         # A symmetric stretch would tilt those planes, so across them the shear is a simple one.
         units = units + units.swapaxes(1, 2)
@@ -49,7 +58,7 @@ class WallStretch:
         ends = np.column_stack(
             [np.r_[near.row, order[0], order[1]], np.r_[near.col, order[1], order[2]]]
         )
-        self._walls, points = walls.nodes, points[walls.nodes]
+        self._walls, points = walls.nodes, problem.mesh.points[walls.nodes]
         chords = points[ends[:, 1]] - points[ends[:, 0]]
         lengths = np.linalg.norm(chords, axis=1, keepdims=True)
         kept = lengths[:, 0] > 0
@@ -63,7 +72,20 @@ class WallStretch:
         least = _UNKNOWN * values[-1] or 1.0
         self._inverse = (axes * values / (values**2 + least**2)) @ axes.T
         self._open = (axes * least**2 / (values**2 + least**2)) @ axes.T
-        self._slopes = np.linalg.pinv(points - points.mean(axis=0)).T if is_enclosed else 0 * points
+        self._arms: Floats = np.zeros((count, 0))
+        self._to_gradient: Floats = np.zeros((dim * dim, 0))
+        self._harmless: Floats = np.eye(dim * dim)
+        if is_affine:
+            self._arms, self._to_gradient = _affine_fit(problem, points)
+        else:
+            self._harmless = _harmless_strains(walls, problem.mesh.cell_dim)
+            self._inverse *= is_one_part
+
+    def orthogonal(self) -> "WallStretch":
+        """Return the fit without the strains that tilt the wall layers."""
+        other = copy(self)
+        other._inverse = self._harmless @ self._inverse
+        return other
 
     def fit(self, end: Floats) -> "StretchFit":
         changes, dim = self.changes(end), end.shape[1]
@@ -96,7 +118,8 @@ class WallStretch:
 
     def gradient(self, end: Floats) -> Floats:
         """Return the displacement gradient of the affine map."""
-        return end.take(self._walls, axis=0).T @ self._slopes
+        moments = end.take(self._walls, axis=0).T @ self._arms
+        return (self._to_gradient @ moments.ravel()).reshape(end.shape[1], -1)
 
     def strain(self, strains: Floats, affine_strain: Floats) -> Floats:
         moments = (self._ways.T * (strains * self._lengths[:, 0] ** 2)) @ self._ways
@@ -104,8 +127,9 @@ class WallStretch:
 
     def add_gradient(self, d_strain: Floats, chords: Floats, affine: Floats, d_end: Floats) -> None:
         d_affine = (self._open @ d_strain).reshape(affine.shape)
-        d_end[self._walls] += self._slopes @ (d_affine + d_affine.T) @ affine.T
-        d_moments = (self._inverse @ d_strain).reshape(affine.shape)
+        d_affine = (affine @ (d_affine + d_affine.T)).ravel() @ self._to_gradient
+        d_end[self._walls] += self._arms @ d_affine.reshape(len(affine), self._arms.shape[1]).T
+        d_moments = (d_strain @ self._inverse).reshape(affine.shape)
         along = np.einsum("ci,ci->c", self._ways @ d_moments, self._ways)
         pulls = 2 * along[:, None] * self._lengths * chords
         count = len(self._walls)
@@ -141,25 +165,92 @@ def can_be_affine(problem: Problem, still: Mask) -> bool:
 
     For that the ``still`` ones lie in one plane. And either one wall reaches across the mesh in
     all directions, or several do so together, of which none is a small body between the others.
+    A sliding plane may stand in for the wall opposite a flat one.
     """
     points, held = problem.mesh.points, problem.held & problem.topology.used
     if problem.conditions.free or problem.conditions.along or held.sum() <= problem.mesh.dim:
         return False
-    if still.any():
-        widths = np.ptp(points[still] @ _principal_axes(points[still]), axis=0)
-        if widths[0] > _FLAT * widths[-1] or problem.mesh.cell_dim < problem.mesh.dim:
-            return False
+    if still.any() and (not _is_flat(points[still]) or problem.mesh.cell_dim < problem.mesh.dim):
+        return False
     axes = _principal_axes(points[held])
     whole = np.ptp(points[held | problem.topology.on_boundary] @ axes, axis=0)
     _, wall = connected_components(problem.topology.adjacency[held][:, held], directed=False)
     order = np.argsort(wall)
     own, firsts = points[held][order] @ axes, np.flatnonzero(np.diff(wall[order], prepend=-1))
     reach = np.maximum.reduceat(own, firsts) - np.minimum.reduceat(own, firsts)
+    reach = reach[reach.any(axis=1)]  # A corner in which sliding planes meet is no wall.
     least = np.maximum(_LEAST_REACH * whole, _THINNEST * whole.max())
-    are_large = np.sort(reach > least, axis=1)[:, 1:].all() and (np.ptp(own, axis=0) > least).all()
+    widths = np.ptp(own, axis=0)
+    if _is_flat(own):
+        nodes, blocked = problem.conditions.planes
+        opposite = points[nodes[blocked @ axes[:, 0] @ axes[:, 0] > 0.5]] @ axes[:, 0]
+        widths[0] = np.ptp(np.r_[own[:, 0], opposite])
+    are_large = (
+        len(reach) > 0 and np.sort(reach > least, axis=1)[:, 1:].all() and (widths > least).all()
+    )
+
     return bool(are_large or (reach > least).all(axis=1).any())
 
 
 def _principal_axes(points: Floats) -> Floats:
     arms = points - points.mean(axis=0)
     return np.linalg.eigh(arms.T @ arms)[1]
+
+
+def _plane_normals(problem: Problem) -> Floats:
+    """The projector onto the directions that some sliding plane blocks."""
+    blocked = problem.conditions.planes[1]
+    strengths, axes = np.linalg.eigh(blocked.sum(axis=0))
+    axes = axes[:, strengths > PARALLEL * strengths[-1]]
+    return axes @ axes.T
+
+
+def _affine_fit(problem: Problem, points: Floats) -> tuple[Floats, Floats]:
+    """Return rows ``arms`` for the walls' ``points``, and a matrix that completes the fit.
+
+    It maps ``displacements.T @ arms`` to the gradient of the affine map that fits them best. Where
+    the walls lie in one plane, that map also keeps the sliding planes as well as it can.
+    """
+    dim, (nodes, blocked) = points.shape[1], problem.conditions.planes
+    if not _is_flat(points):
+        nodes, blocked = nodes[:0], blocked[:0]
+    # Axes in which all these nodes have the same spread keep the digits of a thin channel.
+    arms = np.vstack([points, problem.mesh.points[nodes]]) - points.mean(axis=0)
+    _, spreads, axes = np.linalg.svd(arms, full_matrices=False)
+    scales = axes.T * np.sqrt(len(arms)) / spreads
+    arms = np.column_stack([arms @ scales, np.ones(len(arms))])
+    own, others = arms[: len(points)], arms[len(points) :]
+    matrix = np.kron(np.eye(dim), own.T @ own)
+    matrix += np.einsum("nab,nij->aibj", blocked, outer_products(others)).reshape(matrix.shape)
+    to_gradient = np.kron(np.eye(dim), np.column_stack([scales, np.zeros(dim)]))
+    return own, to_gradient @ np.linalg.pinv(matrix, 1e-9, hermitian=True)
+
+
+def _harmless_strains(walls: Walls, cell_dim: int) -> Floats:
+    """The filter that takes from a flat strain what would tilt the wall layers more than it helps.
+
+    A shear within the walls, as of a swept wing, is kept. The stretch of a circle into an ellipse
+    is not, and neither is the shear that chords find in an airfoil whose flap has turned.
+    """
+    moments = walls.edge_graph.rest_moments[walls.rows]
+    dim, areas = moments.shape[1], wall_areas(walls.graph, cell_dim)
+    tangents = np.linalg.eigh(moments)[1][:, :, dim + 1 - cell_dim :]
+    within = (tangents @ tangents.swapaxes(1, 2)).reshape(-1, dim * dim)
+    across, shape = np.eye(dim).ravel() - within, (dim,) * 4
+
+    def mean_square(left: Floats, right: Floats) -> Floats:
+        """The quadratic form of the strain between the ranges of two projectors."""
+        form = ((left.T * areas) @ right).reshape(shape)
+        return (form.transpose(0, 2, 1, 3) + form.transpose(2, 0, 3, 1)).reshape(dim * dim, -1) / 2
+
+    shears = mean_square(within, within) - (within.T * areas) @ within / (cell_dim - 1)
+    shears += _UNKNOWN * np.eye(dim * dim)
+    tilts, modes = eigh(mean_square(within, across), shears)
+    # The least change of the strain that takes the tilting modes out of it.
+    amounts = unit((shears @ modes).T) * (np.abs(tilts[:, None]) / _MOST_TILT).clip(max=30) ** 2
+    return np.linalg.inv(np.eye(dim * dim) + amounts.T @ amounts)
+
+
+def _is_flat(points: Floats) -> bool:
+    widths = np.ptp(points @ _principal_axes(points), axis=0)
+    return bool(widths[0] <= _FLAT * widths[-1])

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import singledispatch
 
 import numpy as np
+from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, Mask, mask_of
 from morphfem.constraints.linear import Constraints, blocking
 from morphfem.fem.laplacian import EdgeGraph
 from morphfem.geometry import rotations as rot
 from morphfem.mesh.graphs import rows_of, signed_components, with_values
+from morphfem.mesh.lengths import shortest_edges
 from morphfem.motion.affine import degrees_of, quaternion_of
 from morphfem.motion.methods.base import Path
 from morphfem.motion.methods.problem import Problem
@@ -127,3 +129,11 @@ def rotation_constraints(problem: Problem) -> Constraints:
     return Constraints(
         dirichlet | mask_of(len(dirichlet), nodes), 1, periodicity=periodicity.scalar(), ties=ties
     )
+
+
+def wall_areas(graph: sparse.csr_array, cell_dim: int) -> Floats:
+    """About the fraction of the walls that each of their nodes stands for."""
+    sizes = graph.sum(axis=1)
+    if cell_dim == 3:
+        sizes = sizes * np.minimum(shortest_edges(graph), sizes)
+    return sizes / (sizes.sum() or 1)

@@ -9,7 +9,7 @@ import pytest
 
 import morphfem as mf
 from morphfem._core import memory
-from tests.grids import ROOT, annulus, box, extrude, jitter, random_rotation, real_mesh
+from tests.grids import ROOT, SAMPLES, annulus, box, extrude, jitter, random_rotation, real_mesh
 from tests.motion.test_derivatives import check, wave
 
 SOLVERS = ["direct", "multigrid"]
@@ -41,6 +41,8 @@ def test_an_affine_motion_of_all_boundaries_is_reproduced(mesh, solver):
         ([[1, 0], [0, 0.3]], ["xmin", "xmax", "ymax"], {}),
         ([[1, 0.5], [0, 1.2]], ["xmin", "xmax", "ymax"], {}),
         ([[1, 0], [0, 0.1]], ["ymax"], {"sliding": ["xmin", "xmax"]}),
+        ([[1, 0], [0, 0.7]], ["ymax"], {"sliding": ["xmin", "xmax", "ymin"]}),
+        ([[1, 0], [0, 0.7]], ["ymax"], {"sliding": "ymin", "periodic": [("xmin", "xmax")]}),
         ([[1, 0.5], [0, 0.8]], ["ymax"], {"periodic": [("xmin", "xmax")]}),
         ([[1, 0], [0.1, 0.5]], ["ymin", "ymax"], {"sliding": ["xmin", "xmax"]}),
     ],
@@ -75,14 +77,14 @@ def test_a_small_body_over_a_flat_floor_keeps_its_wall_layers():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("share", [0, 1])
-def test_derivatives_between_two_flat_walls(share, solver):
+@pytest.mark.parametrize(("share", "sliding"), [(0, []), (1, []), (1, ["ymin"])])
+def test_derivatives_between_two_flat_walls(share, sliding, solver):
     mesh = jitter(box("quad", 12), 0.02)
     wall = mesh.points[mesh.groups["ymax"]]
     shift, direction = (wave(wall, seed) + np.array([0.3, -1]) for seed in (0, 1))
     for field in (shift, direction):
         field[-1] = field[0]
-    roles = {"periodic": [("xmin", "xmax")]}
+    roles = {"periodic": [("xmin", "xmax")], "sliding": sliding}
     check(mesh, "ymax", roles, 0.1 * share * shift, direction, mf.Cycles(solver=solver))
 
 
@@ -105,7 +107,71 @@ def test_the_rotation_of_a_tab_dies_away_at_its_own_scale(far, solver):
     x = mesh.points[deformer.nodes, :1]
     for length in (0.0025, 0.02):
         tab = (x - x.max() + length).clip(0) * (0, 0.5)
-        assert np.abs(deformer(tab).points - mesh.points).max() < 10 * tab.max()
+        assert np.abs(deformer(tab).points - mesh.points).max() < 6 * tab.max()
+
+
+def wall_angles(points):
+    """The angle between the wall of an ``ellipse`` and each of its first edges, in degrees."""
+    wall, normals = points[:256] @ (1, 1j), (points[256:512] - points[:256]) @ (1, 1j)
+    return np.degrees(np.angle(normals / (np.roll(wall, -1) - np.roll(wall, 1))))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_flap_does_not_tilt_the_wall_layers_ahead_of_it(solver):
+    mesh, hinge = ellipse(20), mf.Rotate(-25, (0.2, 0))
+    flap = {"wall": lambda x: hinge(x) * ((x[:, :1] - 0.1) / 0.2).clip(0, 1)}
+    result = mf.deform(mesh, flap, method=mf.Cycles(solver=solver))
+    tilts = wall_angles(result.points) - wall_angles(mesh.points)
+    assert np.abs(tilts[mesh.points[:256, 0] < 0]).max() < 0.05
+
+
+def test_wall_layers_shear_with_their_body_only_on_request():
+    mesh, shear = ellipse(20), {"wall": lambda x: 0.5 * x * (1, 0)}
+    tilts = [
+        wall_angles(mf.deform(mesh, shear, method=mf.Cycles(orthogonal=flag)).points)
+        - wall_angles(mesh.points)
+        for flag in (True, False)
+    ]
+    # A stretch by 1.5 tilts a normal by at most 22.6 degrees.
+    assert np.abs(tilts[0]).max() < 1
+    assert np.abs(tilts[1]).max() == pytest.approx(22.6, abs=1)
+
+
+def test_auto_shears_the_wall_layers_of_a_swept_wing_for_its_worst_corner():
+    wing = mf.read(SAMPLES / "wing.su2")
+    sweep = {"wing": lambda x: x[:, 1:2] * (0.4, 0, 0.1)}
+    auto, *others = (
+        mf.deform(wing, sweep, sliding="symmetry", method=method).quality.worst
+        for method in ("auto", mf.Cycles(), mf.Cycles(orthogonal=False))
+    )
+    assert auto > 0.97 * max(others)
+
+
+@pytest.mark.parametrize("depth", [0.3, -0.5])
+def test_a_bump_leaves_the_far_corners_of_a_closed_channel_square(depth):
+    mesh = channel()
+    bump = {"ymin": lambda x: depth * np.exp(-4 * (x[:, :1] - 2) ** 2) * (0, 1)}
+    worst = mf.deform(mesh, bump, method=mf.Cycles(solver="direct")).quality.scaled_jacobian
+    assert worst[np.abs(mesh.points[mesh.cells["quad"], 0] - 2).min(axis=1) > 1.5].min() > 0.99
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("motion", [mf.Rotate(30), mf.Scale((1.5, 1.2))], ids=repr)
+def test_a_separate_part_at_rest_stays_at_rest(motion, solver):
+    ring = annulus(32, 8)
+    count, wall = len(ring.points), ring.groups["wall"]
+    mesh = mf.Mesh(
+        np.vstack([ring.points, ring.points + np.array([1, 0])]),
+        {kind: np.vstack([cells, cells + count]) for kind, cells in ring.cells.items()},
+        {"first": wall, "second": wall + count},
+    )
+    moves, method = {"first": motion, "second": mf.Translate((0, 0))}, mf.Cycles(solver=solver)
+    result = mf.deform(mesh, moves, method=method)
+    assert np.abs(result.points - mesh.points)[count:].max() < 1e-12
+    change = wave(mesh.points[np.r_[wall, wall + count]], 0)
+    assert np.vdot(result.vjp(mesh.points), change) == pytest.approx(
+        np.vdot(mesh.points, result.jvp(change)), rel=1e-9
+    )
 
 
 def test_a_local_rotation_stays_near_the_body():
@@ -168,14 +234,14 @@ def test_auto_is_as_good_as_the_best_method_on_a_turned_airfoil(degrees, worst):
     assert isinstance(result.method, mf.Cycles) == (degrees == 20)
 
 
-@pytest.mark.parametrize("share", [0, 1])
+@pytest.mark.parametrize(("share", "orthogonal"), [(0, True), (1, True), (1, False)])
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_derivatives_with_a_plane_of_symmetry_and_at_rest(solver, share):
+def test_derivatives_with_a_plane_of_symmetry_and_at_rest(solver, share, orthogonal):
     mesh = extrude(annulus(24, 12), 6, 3.0)
     wall = mesh.points[mesh.groups["wall"]]
     shift, direction = (wall[:, 2:] / 3 * wave(wall, seed) for seed in (0, 1))
     roles = {"sliding": ["bottom"], "free": ["top"]}
-    check(mesh, "wall", roles, 0.1 * share * shift, direction, mf.Cycles(solver=solver))
+    check(mesh, "wall", roles, 0.1 * share * shift, direction, mf.Cycles(1, solver, orthogonal))
 
 
 def test_more_cycles_come_nearer_to_the_solution():
