@@ -38,15 +38,19 @@ class EdgeGraph:
         )
         return self.ranks.summed(moments)
 
-    def forces(
-        self, matrices: Floats, shift: float = 0.0, scale: float = 1.0, out: Floats | None = None
-    ) -> Floats:
-        """Return the transpose of ``moments`` for ``scale * (matrices - shift * identity)``."""
-        forces = np.empty_like(self.points) if out is None else out
-        run(
-            _forces, len(forces), *self._arrays, matrices, 2.0 * shift, scale, out=(forces,), cost=3
-        )
+    def forces(self, matrices: Floats, shift: float = 0.0) -> Floats:
+        """Return the transpose of ``moments`` for ``matrices - shift * identity``."""
+        forces = np.empty_like(self.points)
+        inputs = (*self._arrays, matrices, 2.0 * shift, self.points[:0])
+        run(_forces, len(forces), *inputs, out=(forces,), cost=3)
         return self.ranks.summed(forces)
+
+    def misfit(self, matrices: Floats, field: Floats, out: Floats) -> None:
+        """Store ``forces(matrices) / 2 - resistance(field)``, for one rank.
+
+        The difference comes first on each edge, since on a short one the two all but cancel.
+        """
+        run(_forces, len(out), *self._arrays, matrices, 0.0, field, out=(out,), cost=3)
 
     def torques(self, rotations: Floats, field: Floats) -> Floats:
         """Return ``sum w (R e) x (u_j - u_i)`` for each node."""
@@ -146,19 +150,23 @@ def _forces(
     x: Floats,
     m: Floats,
     shift: float,
-    scale: float,
+    u: Floats,
     f: Floats,
 ) -> None:
     for i in range(start, stop):
-        fx = fy = fz = 0.0
+        total = ZERO
         for at in range(starts[i], starts[i + 1]):
-            j = ends[at]
+            j, ex, ey, ez = ends[at], 0.0, 0.0, 0.0
             for k in range(x.shape[1]):
-                e = -scale * w[at] * (x[j, k] - x[i, k])
-                fx -= (m[i, 0, k] + m[j, 0, k] - shift * (k == 0)) * e
-                fy -= (m[i, 1, k] + m[j, 1, k] - shift * (k == 1)) * e
+                e = x[j, k] - x[i, k]
+                ex += (m[i, 0, k] + m[j, 0, k] - shift * (k == 0)) * e
+                ey += (m[i, 1, k] + m[j, 1, k] - shift * (k == 1)) * e
                 if x.shape[1] == 3:
-                    fz -= (m[i, 2, k] + m[j, 2, k] - shift * (k == 2)) * e
-        f[i, 0], f[i, 1] = fx, fy
+                    ez += (m[i, 2, k] + m[j, 2, k] - shift * (k == 2)) * e
+            pull = (ex, ey, ez)
+            if len(u):
+                pull = plus(times(0.5, pull), -1.0, chord(u, i, j))
+            total = plus(total, np.float64(w[at]), pull)
+        f[i, 0], f[i, 1] = total[0], total[1]
         if x.shape[1] == 3:
-            f[i, 2] = fz
+            f[i, 2] = total[2]

@@ -1,5 +1,6 @@
 """A fixed number of corrections: a linear map whose transpose is the same steps backwards."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import cast
@@ -12,8 +13,10 @@ from morphfem.solvers.amg.classical import ClassicalMultigrid
 from morphfem.solvers.base import Direct, LinearSolver, Solver, strategy
 from morphfem.solvers.system import System
 
-# The fraction of its error that a start keeps, and the most that one step is taken to leave.
-_DIRECT_ERROR, _SLOWEST_REFINEMENT = 1e-11, 1e-2
+# The fraction of its error that a start keeps after a factorization's steps, if so many reach that.
+_DIRECT_ERROR, _MOST_REFINEMENTS = 1e-11, 9
+# Where a step leaves more than this, conjugate gradients take over.
+_SLOWEST_REFINEMENT = 0.5
 
 
 class Stationary:
@@ -49,10 +52,10 @@ class Stationary:
     ) -> Floats:
         """Return ``start``, to which an allowed field has been added.
 
-        A cycle may work in the flat array ``room``. The load of a single one may lie at its end.
+        A cycle may work in the flat array ``room``.
         """
         system = self.solver.system
-        if not (self._cycle or self.is_direct):
+        if not self._steps(count):
             return self.solver.derivative(load, start)
         for _ in range(self._steps(count)):
             if self._cycle and system.mass is None:
@@ -63,9 +66,37 @@ class Stationary:
                 start += self._answer(residual)
         return start
 
+    def balanced(
+        self,
+        misfit: Callable[[Floats, Floats], None],
+        start: Floats,
+        count: int,
+        room: Floats | None,
+    ) -> Floats:
+        """Like ``corrected``, where ``misfit(field, out)`` stores a residual with more digits.
+
+        A single cycle may work in ``room``, once ``misfit`` has no more need of it.
+        """
+        steps, room = self._steps(count), room if count == 1 else None
+        residual = (
+            np.empty_like(start) if room is None else room[-start.size :].reshape(start.shape)
+        )
+        if not steps:
+            misfit(np.zeros(start.shape), residual)
+            return self.solver.derivative(residual, start)
+        for _ in range(steps):
+            misfit(start, residual)
+            if self._cycle:
+                self._cycle.answer(
+                    self._cycle.gathered(residual, None, room), 1.0, start, adds=True
+                )
+            else:
+                start += self._answer(residual)
+        return start
+
     def transposed(self, gradient: Floats, count: int) -> tuple[Floats, Floats]:
         """Return the gradients by ``load`` and by ``start``; ``gradient`` is overwritten."""
-        if not (self._cycle or self.is_direct):
+        if not self._steps(count):
             return self.solver.adjoint(gradient)
         d_load = None
         for _ in range(self._steps(count)):
@@ -87,7 +118,8 @@ class Stationary:
         )
 
     def _steps(self, count: int) -> int:
-        return self._refinements if self.is_direct else count
+        """Zero stands for a solve in full."""
+        return self._refinements if self.is_direct else count if self._cycle else 0
 
     @cached_property
     def _refinements(self) -> int:
@@ -100,4 +132,6 @@ class Stationary:
             np.ones((len(system.points), system.constraints.components))
         )
         left = np.abs(error - self._answer(system.product(error))).max()
-        return int(np.ceil(np.log(_DIRECT_ERROR) / np.log(left.clip(1e-300, _SLOWEST_REFINEMENT))))
+        if not left < _SLOWEST_REFINEMENT:
+            return 0
+        return min(int(np.log(_DIRECT_ERROR) / np.log(max(left, 1e-300))) + 1, _MOST_REFINEMENTS)

@@ -31,9 +31,9 @@ FOR_ELASTICITY, _FOR_HYPERELASTIC = 0.6, 0.42
 _MODERATE = {2: 500_000, 3: 100_000}
 # A dearer method has to be better by this factor.
 _CLEARLY = 1.02
-# If the worst corner keeps less than this, and the walls have such a strain that would tilt their
-# layers, that corner may gain by it.
-_FOR_SHEAR, _LEAST_SHEAR = 0.96, 0.03
+# If the worst corner keeps less than this, and the walls' strain would tilt their layers by such an
+# angle, that corner may gain by it.
+_FOR_SHEAR, _LEAST_TILT = 0.96, 0.02
 _MORE_CYCLES = 6
 _START = 1e-3
 
@@ -82,7 +82,7 @@ class Chooser:
     def __init__(self, problem: Problem) -> None:
         self.problem, self._cycles = problem, CyclesMover(problem, "auto")
         self._movers: dict[Method, Mover] = {}
-        self.first: Mover = partial(self._cycles, method=Cycles())
+        self.first: Mover = self._first
         self._is_small = len(problem.mesh.points) <= SMALL[problem.mesh.cell_dim]
 
     def best(self, path: Path, first: Solution) -> Solution:
@@ -110,6 +110,10 @@ class Chooser:
         return (
             elasticity if is_cheap and isinstance(failed, type(as_method("hyperelastic"))) else None
         )
+
+    def _first(self, path: Path) -> Solution:
+        is_affine = self._cycles.stretch.is_nearly_affine(path.end)
+        return self._cycles(path, Cycles(orthogonal=not is_affine))
 
     def _mover(self, method: Method) -> Mover:
         if isinstance(method, Cycles):
@@ -151,10 +155,16 @@ class Chooser:
         def is_below(score: float) -> bool:
             return all(other.score < (1 if self._is_small else score) for other in tried)
 
-        if tried[0].worst_kept < _FOR_SHEAR and self._cycles.omitted_strain(path) > _LEAST_SHEAR:
-            yield Cycles(orthogonal=False)
+        first = tried[0].solution.method
+        if first.orthogonal and tried[0].worst_kept < _FOR_SHEAR:
+            tilt = self._cycles.stretch.tilt(path.end)
+            if tilt > _LEAST_TILT:
+                yield Cycles(orthogonal=False)
+                # It has to pay for the wall angles with the worst corner alone.
+                if tried[-1].worst_kept * (1 - tilt / 2) <= _CLEARLY * tried[0].worst_kept:
+                    del tried[1:]
         if is_below(1) and not self._cycles.positions.is_exact:
-            yield Cycles(_MORE_CYCLES)
+            yield Cycles(_MORE_CYCLES, orthogonal=tried[-1].solution.method.orthogonal)
         # The method itself may have spoilt the cells on the wall.
         if is_below(1) or (self._is_small and tried[0].worst_kept < _ENOUGH_IF_SMALL[0]):
             yield Laplace()

@@ -57,10 +57,10 @@ class Cycles(Method, Stored):
         The linear solver. ``"auto"`` factorizes planar, thin and small meshes, and uses multigrid
         for the rest. A callable takes a SciPy matrix, and returns a function that applies an
         approximate inverse to a vector.
-    orthogonal : bool, default True
-        Whether the wall layers round a body keep their angles to the wall. Otherwise they are
-        stretched and sheared with the body as a whole. Where all boundaries can make one affine
-        motion, they always are.
+    orthogonal : bool or "auto", default "auto"
+        Whether the wall layers keep their angles to the wall. Otherwise they are stretched and
+        sheared with the walls as a whole, as an affine motion needs. ``"auto"`` is ``False`` if all
+        boundaries can make one affine motion, and else ``True``.
 
     Raises
     ------
@@ -78,12 +78,13 @@ class Cycles(Method, Stored):
 
     cycles: int = 1
     solver: Solver = "auto"
-    orthogonal: bool = True
+    orthogonal: bool | str = "auto"
 
     def __post_init__(self) -> None:
         checks.whole_number("cycles", self.cycles)
         check_solver(self.solver)
-        checks.flag("orthogonal", self.orthogonal)
+        if not (isinstance(self.orthogonal, str) and self.orthogonal == "auto"):
+            checks.flag("orthogonal", self.orthogonal)
 
     def prepare(self, problem: Problem) -> Mover:
         return partial(CyclesMover(problem, self.solver), method=self)
@@ -104,8 +105,8 @@ class CyclesMover:
             still[:] = False  # A flat wall that stays is then one that moves by nothing.
         self.walls = walls = Walls(problem, held & ~still)
         parts = _joined_parts(problem, walls.nodes)
-        whole = WallStretch(problem, walls, is_affine, is_one_part=not parts.any())
-        self._stretches = {False: whole, True: whole.orthogonal()}
+        self.stretch = WallStretch(problem, walls, is_affine, is_one_part=not parts.any())
+        self._orthogonal, self._is_affine = self.stretch.orthogonal(), is_affine
         self._wall_points = points[walls.nodes]
         nearest = nearest_sources(problem.lengths, mask_of(len(points), walls.nodes))
         self.edge_graph = EdgeGraph(_couplings(problem), points)
@@ -125,24 +126,23 @@ class CyclesMover:
 
     def __call__(self, path: Path, method: Cycles) -> Solution:
         self.problem.progress("moving", 0)
-        cycles, stretch = method.cycles, self._stretches[method.orthogonal].fit(path.end)
+        orthogonal = not self._is_affine if method.orthogonal == "auto" else method.orthogonal
+        cycles, stretch = (
+            method.cycles,
+            (self._orthogonal if orthogonal else self.stretch).fit(path.end),
+        )
         fit = self.walls.fit(path.end, stretch.stretch)
         at_walls = self.walls.vectors(fit, path)
-        # The matrices and the load, or else a cycle's vectors: new memory costs more than its use.
+        # The matrices and a residual, or else a cycle's vectors, since new memory is slow.
         room = np.empty(path.end.size * (path.end.shape[1] + 1))
         move = _Move(
             self, cycles, stretch, fit, at_walls, self.spread(at_walls, path.end, cycles, room)
         )
         matrices = gradients(move.vectors, self.stretch_shares, fit.stretch, room)
         displacement = self.placed(matrices, path.end, cycles, room)
-        method = replace(method, solver=self.positions.solver.solver)
+        method = replace(method, solver=self.positions.solver.solver, orthogonal=orthogonal)
         is_constrained = not self.problem.constraints.ties
         return Solution(displacement, method, move.jvp, move.vjp, _is_constrained=is_constrained)
-
-    def omitted_strain(self, path: Path) -> float:
-        """Return the largest strain of the walls that an ``orthogonal`` move leaves out."""
-        whole, harmless = (stretch.fit(path.end).stretch for stretch in self._stretches.values())
-        return float(np.abs(whole - harmless).max())
 
     def spread(
         self, at_walls: Floats, end: Floats, cycles: int, room: Floats | None = None
@@ -168,12 +168,13 @@ class CyclesMover:
         self, matrices: Floats, end: Floats, cycles: int, room: Floats | None = None
     ) -> Floats:
         """Return the displacement whose gradient is near ``matrices``; this map is linear too."""
-        last = None if room is None or cycles > 1 else room[-end.size :].reshape(end.shape)
-        load = self.edge_graph.forces(matrices, scale=0.5, out=last)
+
         start = self.reach.from_sources(end[self.walls.nodes])
         run(_add_arms, len(end), *self._arms, matrices, out=(start,), cost=2)
         self.problem.constraints.prescribe_in_place(start, end)
-        return self.positions.corrected(load, start, cycles, room)
+        return self.positions.balanced(
+            partial(self.edge_graph.misfit, matrices), start, cycles, room
+        )
 
     def placed_transposed(self, gradient: Floats, cycles: int) -> tuple[Floats, Floats]:
         d_load, d_end = self.positions.transposed(gradient, cycles)

@@ -20,6 +20,10 @@ _UNKNOWN = 1e-3
 # No direction is taken to shrink further than this.
 _LEAST_STRETCH = 1e-3
 _NEWTON_STEPS = 40
+# An affine map keeps a condition if it breaks it by less than this mean square.
+_KEPT = 1e-8
+# A motion is nearly affine if it misses its affine map by this fraction of what its strain moves.
+_NEARLY_AFFINE = 0.1
 # Half of a strain is kept if its mean square tilt of the wall layers is this fraction of its mean
 # square shear within the walls.
 _MOST_TILT = 0.3
@@ -74,17 +78,17 @@ class WallStretch:
         self._open = (axes * least**2 / (values**2 + least**2)) @ axes.T
         self._arms: Floats = np.zeros((count, 0))
         self._to_gradient: Floats = np.zeros((dim * dim, 0))
-        self._harmless: Floats = np.eye(dim * dim)
+        self._harmless, self._tilts = _harmless_strains(walls, problem.mesh.cell_dim)
+        self._points = points
         if is_affine:
             self._arms, self._to_gradient = _affine_fit(problem, points)
         else:
-            self._harmless = _harmless_strains(walls, problem.mesh.cell_dim)
             self._inverse *= is_one_part
 
     def orthogonal(self) -> "WallStretch":
         """Return the fit without the strains that tilt the wall layers."""
         other = copy(self)
-        other._inverse = self._harmless @ self._inverse
+        other._inverse, other._open = self._harmless @ self._inverse, self._harmless @ self._open
         return other
 
     def fit(self, end: Floats) -> "StretchFit":
@@ -102,6 +106,21 @@ class WallStretch:
                 break
         stretch = stretch if strain.any() else np.eye(dim)
         return StretchFit(self, self._ways + changes, np.eye(dim) + affine, stretch)
+
+    def tilt(self, end: Floats) -> float:
+        """Return about the root mean square angle by which this stretch tilts the wall layers."""
+        stretch = self.fit(end).stretch
+        strain = (stretch.T @ stretch - np.eye(len(stretch))).ravel()
+        return float(np.sqrt(abs(strain @ self._tilts @ strain)))
+
+    def is_nearly_affine(self, end: Floats) -> bool:
+        """Whether the walls are strained, and by little else than one affine map."""
+        if self._arms.size == 0:
+            return False
+        gradient, arms = self.gradient(end), self._points - self._points.mean(axis=0)
+        misses = end.take(self._walls, axis=0) - arms @ gradient.T
+        strained = arms @ (gradient + gradient.T + gradient.T @ gradient) / 2
+        return bool(misses.var(axis=0).sum() < _NEARLY_AFFINE**2 * strained.var(axis=0).sum())
 
     def slopes(self, stretch: Floats) -> Floats:
         """Return the derivative of a stretch ``U`` by ``U.T @ U``, both flat."""
@@ -126,7 +145,7 @@ class WallStretch:
         return self._inverse @ moments.ravel() + self._open @ affine_strain.ravel()
 
     def add_gradient(self, d_strain: Floats, chords: Floats, affine: Floats, d_end: Floats) -> None:
-        d_affine = (self._open @ d_strain).reshape(affine.shape)
+        d_affine = (d_strain @ self._open).reshape(affine.shape)
         d_affine = (affine @ (d_affine + d_affine.T)).ravel() @ self._to_gradient
         d_end[self._walls] += self._arms @ d_affine.reshape(len(affine), self._arms.shape[1]).T
         d_moments = (d_strain @ self._inverse).reshape(affine.shape)
@@ -208,29 +227,39 @@ def _plane_normals(problem: Problem) -> Floats:
 def _affine_fit(problem: Problem, points: Floats) -> tuple[Floats, Floats]:
     """Return rows ``arms`` for the walls' ``points``, and a matrix that completes the fit.
 
-    It maps ``displacements.T @ arms`` to the gradient of the affine map that fits them best. Where
-    the walls lie in one plane, that map also keeps the sliding planes as well as it can.
+    It maps ``displacements.T @ arms`` to the gradient of the affine map that fits them best, among
+    those that keep to the conditions. So a wave over a fixed bed is not taken for a shear.
     """
-    dim, (nodes, blocked) = points.shape[1], problem.conditions.planes
-    if not _is_flat(points):
-        nodes, blocked = nodes[:0], blocked[:0]
+    (nodes, blocked), pairs = problem.conditions.planes, problem.constraints.periodicity
+    every, dim, centre = problem.mesh.points, problem.mesh.dim, points.mean(axis=0)
     # Axes in which all these nodes have the same spread keep the digits of a thin channel.
-    arms = np.vstack([points, problem.mesh.points[nodes]]) - points.mean(axis=0)
-    _, spreads, axes = np.linalg.svd(arms, full_matrices=False)
-    scales = axes.T * np.sqrt(len(arms)) / spreads
-    arms = np.column_stack([arms @ scales, np.ones(len(arms))])
-    own, others = arms[: len(points)], arms[len(points) :]
-    matrix = np.kron(np.eye(dim), own.T @ own)
-    matrix += np.einsum("nab,nij->aibj", blocked, outer_products(others)).reshape(matrix.shape)
+    spanning = np.vstack([points, every[nodes]]) - centre
+    _, spreads, axes = np.linalg.svd(spanning, full_matrices=False)
+    scales = axes.T * np.sqrt(len(spanning)) / spreads
+
+    def arms(x: Floats) -> Floats:
+        return np.column_stack([(x - centre) @ scales, np.ones(len(x))])
+
+    def rows(matrices: Floats, x: Floats) -> Floats:
+        """From the map's coefficients to ``matrices`` times its displacements at ``x``."""
+        return (matrices[..., None] * arms(x)[:, None, None]).reshape(-1, dim * (dim + 1))
+
+    same, still = np.eye(dim)[None], problem.held & problem.topology.used & ~problem.driven
+    gaps = rows(same, every[pairs.dependent]) - rows(pairs.rotations, every[pairs.independent])
+    kept = [rows(same, every[still]), rows(blocked, every[nodes]), gaps]
+    strengths, maps = np.linalg.eigh(sum(x.T @ x / max(len(x), 1) for x in kept))
+    maps, own = maps[:, strengths < _KEPT], arms(points)
+    matrix = maps.T @ np.kron(np.eye(dim), own.T @ own) @ maps
     to_gradient = np.kron(np.eye(dim), np.column_stack([scales, np.zeros(dim)]))
-    return own, to_gradient @ np.linalg.pinv(matrix, 1e-9, hermitian=True)
+    return own, to_gradient @ maps @ np.linalg.pinv(matrix, 1e-9, hermitian=True) @ maps.T
 
 
-def _harmless_strains(walls: Walls, cell_dim: int) -> Floats:
-    """The filter that takes from a flat strain what would tilt the wall layers more than it helps.
+def _harmless_strains(walls: Walls, cell_dim: int) -> tuple[Floats, Floats]:
+    """Return a filter for flat strains, and the quadratic form of how they tilt the wall layers.
 
-    A shear within the walls, as of a swept wing, is kept. The stretch of a circle into an ellipse
-    is not, and neither is the shear that chords find in an airfoil whose flap has turned.
+    The filter takes out what tilts more than it helps. A shear within the walls, as of a swept
+    wing, is kept. The stretch of a circle into an ellipse is not, and neither is the shear that
+    chords find in an airfoil whose flap has turned.
     """
     moments = walls.edge_graph.rest_moments[walls.rows]
     dim, areas = moments.shape[1], wall_areas(walls.graph, cell_dim)
@@ -245,10 +274,11 @@ def _harmless_strains(walls: Walls, cell_dim: int) -> Floats:
 
     shears = mean_square(within, within) - (within.T * areas) @ within / (cell_dim - 1)
     shears += _UNKNOWN * np.eye(dim * dim)
-    tilts, modes = eigh(mean_square(within, across), shears)
+    tilting = mean_square(within, across)
+    tilts, modes = eigh(tilting, shears)
     # The least change of the strain that takes the tilting modes out of it.
     amounts = unit((shears @ modes).T) * (np.abs(tilts[:, None]) / _MOST_TILT).clip(max=30) ** 2
-    return np.linalg.inv(np.eye(dim * dim) + amounts.T @ amounts)
+    return np.linalg.inv(np.eye(dim * dim) + amounts.T @ amounts), tilting
 
 
 def _is_flat(points: Floats) -> bool:

@@ -9,7 +9,16 @@ import pytest
 
 import morphfem as mf
 from morphfem._core import memory
-from tests.grids import ROOT, SAMPLES, annulus, box, extrude, jitter, random_rotation, real_mesh
+from tests.grids import (
+    ROOT,
+    SAMPLES,
+    annulus,
+    box,
+    extrude,
+    jitter,
+    random_rotation,
+    real_mesh,
+)
 from tests.motion.test_derivatives import check, wave
 
 SOLVERS = ["direct", "multigrid"]
@@ -81,7 +90,7 @@ def test_a_small_body_over_a_flat_floor_keeps_its_wall_layers():
 def test_derivatives_between_two_flat_walls(share, sliding, solver):
     mesh = jitter(box("quad", 12), 0.02)
     wall = mesh.points[mesh.groups["ymax"]]
-    shift, direction = (wave(wall, seed) + np.array([0.3, -1]) for seed in (0, 1))
+    shift, direction = (wave(wall, seed) + np.array([0.3, -1]) for seed in (0, 2))
     for field in (shift, direction):
         field[-1] = field[0]
     roles = {"periodic": [("xmin", "xmax")], "sliding": sliding}
@@ -133,8 +142,29 @@ def test_wall_layers_shear_with_their_body_only_on_request():
         for flag in (True, False)
     ]
     # A stretch by 1.5 tilts a normal by at most 22.6 degrees.
-    assert np.abs(tilts[0]).max() < 1
+    assert np.abs(tilts[0])[np.abs(mesh.points[:256, 0]) < 0.499].max() < 0.1
     assert np.abs(tilts[1]).max() == pytest.approx(22.6, abs=1)
+
+
+@pytest.mark.parametrize("method", ["auto", "cycles"])
+@pytest.mark.parametrize(
+    ("phase", "roles"),
+    [(np.pi / 4, {"sliding": ["xmin", "xmax"]}), (np.pi / 2, {"periodic": [("xmin", "xmax")]})],
+)
+def test_a_wave_does_not_tilt_the_layers_on_its_fixed_bed(phase, roles, method):
+    mesh, shift = channel(), np.pi / 2 * ("periodic" in roles)
+    surface = {"ymax": lambda x: np.cos(phase * x[:, :1] + shift) * (0, 0.15)}
+    cells = mesh.cells["quad"][np.isin(mesh.cells["quad"], mesh.groups["ymin"]).any(axis=1)]
+    points = mf.deform(mesh, surface, method=method, **roles).points
+    edges = points[cells[:, 3]] - points[cells[:, 0]]
+    assert np.degrees(np.arctan(np.abs(edges).min(axis=1) / np.abs(edges).max(axis=1))).max() < 0.1
+
+
+def test_auto_shears_the_wall_layers_of_a_channel_only_for_an_affine_motion():
+    mesh = channel()
+    for power in (1, 2):
+        bend = {"boundary": lambda x, power=power: (x[:, :1] / 4) ** power * (0, 0.4)}
+        assert mf.deform(mesh, bend).method.orthogonal == (power == 2)
 
 
 def test_auto_shears_the_wall_layers_of_a_swept_wing_for_its_worst_corner():
@@ -302,3 +332,12 @@ def test_a_speck_far_from_another_body_rotates_with_its_cells():
     moves = {"large": mf.Rotate(10, (20, 0)), "small": mf.Rotate(10)}
     quality = mf.deform(mesh, moves, method="cycles").quality
     assert quality.worst > 0.9 * quality.worst_before
+
+
+def test_conjugate_gradients_take_over_from_a_poor_factorization(monkeypatch):
+    mesh, turn = annulus(32, 14, 1e-5), {"wall": mf.Rotate(10)}
+    refined = mf.deform(mesh, turn, method="cycles")
+    monkeypatch.setattr("morphfem.solvers.stationary._SLOWEST_REFINEMENT", 0)
+    solved = mf.deform(mesh, turn, method="cycles")
+    assert np.abs(solved.points - refined.points).max() < 1e-9
+    assert np.allclose(solved.vjp(mesh.points), refined.vjp(mesh.points))
