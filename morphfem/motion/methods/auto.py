@@ -82,7 +82,7 @@ class Chooser:
     def __init__(self, problem: Problem) -> None:
         self.problem, self._cycles = problem, CyclesMover(problem, "auto")
         self._movers: dict[Method, Mover] = {}
-        self.first: Mover = self._first
+        self.first: Mover = partial(_first, self._cycles)
         self._is_small = len(problem.mesh.points) <= SMALL[problem.mesh.cell_dim]
 
     def best(self, path: Path, first: Solution) -> Solution:
@@ -110,10 +110,6 @@ class Chooser:
         return (
             elasticity if is_cheap and isinstance(failed, type(as_method("hyperelastic"))) else None
         )
-
-    def _first(self, path: Path) -> Solution:
-        is_affine = self._cycles.stretch.is_nearly_affine(path.end)
-        return self._cycles(path, Cycles(orthogonal=not is_affine))
 
     def _mover(self, method: Method) -> Mover:
         if isinstance(method, Cycles):
@@ -211,6 +207,10 @@ class Chooser:
     @cached_property
     def _wall_cells(self) -> Indices:
         return np.flatnonzero(self.problem.topology.cells_at(self.problem.driven))
+
+
+def _first(cycles: CyclesMover, path: Path) -> Solution:
+    return cycles(path, Cycles(orthogonal=not cycles.stretch.is_nearly_affine(path.end)))
 
 
 def _size_ratios(now: Floats, old: Floats, ratios: Floats) -> None:
