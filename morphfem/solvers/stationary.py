@@ -59,7 +59,7 @@ class Stationary:
             return self.solver.derivative(load, start)
         for _ in range(self._steps(count)):
             if self._cycle and system.mass is None:
-                self._cycle.answer(self._cycle.gathered(load, start, room), 1.0, start, adds=True)
+                self._cycle.apply(load, start, start, adds=True, room=room)
             else:
                 residual = np.zeros(start.shape) if load is None else load.copy()
                 system.subtract_product(start, residual)
@@ -87,9 +87,7 @@ class Stationary:
         for _ in range(steps):
             misfit(start, residual)
             if self._cycle:
-                self._cycle.answer(
-                    self._cycle.gathered(residual, None, room), 1.0, start, adds=True
-                )
+                self._cycle.apply(residual, None, start, adds=True, room=room)
             else:
                 start += self._answer(residual)
         return start
@@ -110,7 +108,7 @@ class Stationary:
         """The reactions in ``residual`` do no harm, unless there are ties."""
         if self._cycle:
             answer = np.empty_like(residual)
-            self._cycle.answer(self._cycle.gathered(residual, None), 1.0, answer, adds=False)
+            self._cycle.apply(residual, None, answer, adds=False)
             return answer
         constraints = self.solver.system.constraints
         return self.solver.precondition(

@@ -16,13 +16,14 @@ from morphfem.fem.laplacian import EdgeGraph
 from morphfem.geometry import rotations as rot
 from morphfem.mesh.graphs import components, with_values
 from morphfem.mesh.lengths import nearest_sources
+from morphfem.motion.methods.affine_walls import can_be_affine
 from morphfem.motion.methods.base import Method, Mover, Path, Solution
 from morphfem.motion.methods.gradient_field import gradient_changes, gradients, gradients_transposed
 from morphfem.motion.methods.laplace import Laplace
 from morphfem.motion.methods.problem import Problem
 from morphfem.motion.methods.reach import reach_of
 from morphfem.motion.methods.rotation_field import RotationField
-from morphfem.motion.methods.wall_stretch import StretchFit, WallStretch, can_be_affine
+from morphfem.motion.methods.wall_stretch import StretchFit, WallStretch
 from morphfem.motion.methods.walls import WallFit, Walls
 from morphfem.solvers.base import Solver, check_solver
 from morphfem.solvers.fixed_point import Anderson
@@ -106,7 +107,7 @@ class CyclesMover:
         self.walls = walls = Walls(problem, held & ~still)
         parts = _joined_parts(problem, walls.nodes)
         self.stretch = WallStretch(problem, walls, is_affine, is_one_part=not parts.any())
-        self._orthogonal, self._is_affine = self.stretch.orthogonal(), is_affine
+        self._orthogonal = self.stretch.orthogonal()
         self._wall_points = points[walls.nodes]
         nearest = nearest_sources(problem.lengths, mask_of(len(points), walls.nodes))
         self.edge_graph = EdgeGraph(_couplings(problem), points)
@@ -126,11 +127,10 @@ class CyclesMover:
 
     def __call__(self, path: Path, method: Cycles) -> Solution:
         self.problem.progress("moving", 0)
-        orthogonal = not self._is_affine if method.orthogonal == "auto" else method.orthogonal
-        cycles, stretch = (
-            method.cycles,
-            (self._orthogonal if orthogonal else self.stretch).fit(path.end),
-        )
+        cycles, orthogonal = method.cycles, method.orthogonal
+        if orthogonal == "auto":
+            orthogonal = not self.stretch.is_affine
+        stretch = (self._orthogonal if orthogonal else self.stretch).fit(path.end)
         fit = self.walls.fit(path.end, stretch.stretch)
         at_walls = self.walls.vectors(fit, path)
         # The matrices and a residual, or else a cycle's vectors, since new memory is slow.

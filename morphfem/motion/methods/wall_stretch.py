@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
-from scipy.sparse.csgraph import connected_components
 
-from morphfem._core.arrays import Floats, Mask, outer_products, sum_rows, unit
+from morphfem._core.arrays import Floats, outer_products, sum_rows, unit
 from morphfem.constraints.linear import PARALLEL
 from morphfem.mesh.graphs import components
+from morphfem.motion.methods.affine_walls import affine_fit
 from morphfem.motion.methods.problem import Problem
 from morphfem.motion.methods.walls import Walls, wall_areas
 
@@ -20,16 +20,11 @@ _UNKNOWN = 1e-3
 # No direction is taken to shrink further than this.
 _LEAST_STRETCH = 1e-3
 _NEWTON_STEPS = 40
-# An affine map keeps a condition if it breaks it by less than this mean square.
-_KEPT = 1e-8
 # A motion is nearly affine if it misses its affine map by this fraction of what its strain moves.
 _NEARLY_AFFINE = 0.1
 # Half of a strain is kept if its mean square tilt of the wall layers is this fraction of its mean
 # square shear within the walls.
 _MOST_TILT = 0.3
-# Fractions of their width: how thick fixed nodes in a plane are, which files give to six digits,
-# and how thick the held nodes must be. A wall reaches across the mesh from the last fraction on.
-_FLAT, _THINNEST, _LEAST_REACH = 1e-5, 1e-7, 0.3
 
 
 class WallStretch:
@@ -40,7 +35,6 @@ class WallStretch:
     If the walls' motion can be affine, what the chords leave open is taken from the affine map that
     fits all their nodes best. That is so for the gap between two flat walls. Otherwise it is
     no strain, and neither is there any if the walls are in separate parts of the mesh.
-
     """
 
     def __init__(self, problem: Problem, walls: Walls, is_affine: bool, is_one_part: bool) -> None:
@@ -79,9 +73,9 @@ class WallStretch:
         self._arms: Floats = np.zeros((count, 0))
         self._to_gradient: Floats = np.zeros((dim * dim, 0))
         self._harmless, self._tilts = _harmless_strains(walls, problem.mesh.cell_dim)
-        self._points = points
+        self._points, self.is_affine = points, is_affine
         if is_affine:
-            self._arms, self._to_gradient = _affine_fit(problem, points)
+            self._arms, self._to_gradient = affine_fit(problem, points)
         else:
             self._inverse *= is_one_part
 
@@ -115,7 +109,7 @@ class WallStretch:
 
     def is_nearly_affine(self, end: Floats) -> bool:
         """Whether the walls are strained, and by little else than one affine map."""
-        if self._arms.size == 0:
+        if not self.is_affine:
             return False
         gradient, arms = self.gradient(end), self._points - self._points.mean(axis=0)
         misses = end.take(self._walls, axis=0) - arms @ gradient.T
@@ -179,79 +173,12 @@ class StretchFit:
         )
 
 
-def can_be_affine(problem: Problem, still: Mask) -> bool:
-    """Whether the held nodes can all make one affine motion, and are the measure of its strain.
-
-    For that the ``still`` ones lie in one plane. And either one wall reaches across the mesh in
-    all directions, or several do so together, of which none is a small body between the others.
-    A sliding plane may stand in for the wall opposite a flat one.
-    """
-    points, held = problem.mesh.points, problem.held & problem.topology.used
-    if problem.conditions.free or problem.conditions.along or held.sum() <= problem.mesh.dim:
-        return False
-    if still.any() and (not _is_flat(points[still]) or problem.mesh.cell_dim < problem.mesh.dim):
-        return False
-    axes = _principal_axes(points[held])
-    whole = np.ptp(points[held | problem.topology.on_boundary] @ axes, axis=0)
-    _, wall = connected_components(problem.topology.adjacency[held][:, held], directed=False)
-    order = np.argsort(wall)
-    own, firsts = points[held][order] @ axes, np.flatnonzero(np.diff(wall[order], prepend=-1))
-    reach = np.maximum.reduceat(own, firsts) - np.minimum.reduceat(own, firsts)
-    reach = reach[reach.any(axis=1)]  # A corner in which sliding planes meet is no wall.
-    least = np.maximum(_LEAST_REACH * whole, _THINNEST * whole.max())
-    widths = np.ptp(own, axis=0)
-    if _is_flat(own):
-        nodes, blocked = problem.conditions.planes
-        opposite = points[nodes[blocked @ axes[:, 0] @ axes[:, 0] > 0.5]] @ axes[:, 0]
-        widths[0] = np.ptp(np.r_[own[:, 0], opposite])
-    are_large = (
-        len(reach) > 0 and np.sort(reach > least, axis=1)[:, 1:].all() and (widths > least).all()
-    )
-
-    return bool(are_large or (reach > least).all(axis=1).any())
-
-
-def _principal_axes(points: Floats) -> Floats:
-    arms = points - points.mean(axis=0)
-    return np.linalg.eigh(arms.T @ arms)[1]
-
-
 def _plane_normals(problem: Problem) -> Floats:
     """The projector onto the directions that some sliding plane blocks."""
     blocked = problem.conditions.planes[1]
     strengths, axes = np.linalg.eigh(blocked.sum(axis=0))
     axes = axes[:, strengths > PARALLEL * strengths[-1]]
     return axes @ axes.T
-
-
-def _affine_fit(problem: Problem, points: Floats) -> tuple[Floats, Floats]:
-    """Return rows ``arms`` for the walls' ``points``, and a matrix that completes the fit.
-
-    It maps ``displacements.T @ arms`` to the gradient of the affine map that fits them best, among
-    those that keep to the conditions. So a wave over a fixed bed is not taken for a shear.
-    """
-    (nodes, blocked), pairs = problem.conditions.planes, problem.constraints.periodicity
-    every, dim, centre = problem.mesh.points, problem.mesh.dim, points.mean(axis=0)
-    # Axes in which all these nodes have the same spread keep the digits of a thin channel.
-    spanning = np.vstack([points, every[nodes]]) - centre
-    _, spreads, axes = np.linalg.svd(spanning, full_matrices=False)
-    scales = axes.T * np.sqrt(len(spanning)) / spreads
-
-    def arms(x: Floats) -> Floats:
-        return np.column_stack([(x - centre) @ scales, np.ones(len(x))])
-
-    def rows(matrices: Floats, x: Floats) -> Floats:
-        """From the map's coefficients to ``matrices`` times its displacements at ``x``."""
-        return (matrices[..., None] * arms(x)[:, None, None]).reshape(-1, dim * (dim + 1))
-
-    same, still = np.eye(dim)[None], problem.held & problem.topology.used & ~problem.driven
-    gaps = rows(same, every[pairs.dependent]) - rows(pairs.rotations, every[pairs.independent])
-    kept = [rows(same, every[still]), rows(blocked, every[nodes]), gaps]
-    strengths, maps = np.linalg.eigh(sum(x.T @ x / max(len(x), 1) for x in kept))
-    maps, own = maps[:, strengths < _KEPT], arms(points)
-    matrix = maps.T @ np.kron(np.eye(dim), own.T @ own) @ maps
-    to_gradient = np.kron(np.eye(dim), np.column_stack([scales, np.zeros(dim)]))
-    return own, to_gradient @ maps @ np.linalg.pinv(matrix, 1e-9, hermitian=True) @ maps.T
 
 
 def _harmless_strains(walls: Walls, cell_dim: int) -> tuple[Floats, Floats]:
@@ -279,8 +206,3 @@ def _harmless_strains(walls: Walls, cell_dim: int) -> tuple[Floats, Floats]:
     # The least change of the strain that takes the tilting modes out of it.
     amounts = unit((shears @ modes).T) * (np.abs(tilts[:, None]) / _MOST_TILT).clip(max=30) ** 2
     return np.linalg.inv(np.eye(dim * dim) + amounts.T @ amounts), tilting
-
-
-def _is_flat(points: Floats) -> bool:
-    widths = np.ptp(points @ _principal_axes(points), axis=0)
-    return bool(widths[0] <= _FLAT * widths[-1])

@@ -71,12 +71,26 @@ class ClassicalMultigrid:
         if self._frames is not None:
             residual = np.einsum("nji,nj->ni", self._frames, residual)
         answer = np.empty_like(residual)
-        self.answer(*self._scaled_load(residual), answer, adds=False)
+        self._answer(*self._scaled_load(residual), answer, adds=False)
         if self._frames is not None:
             answer = transformed_rows(self._frames, answer)
         return self._constraints.project_in_place(answer)
 
-    def gathered(
+    def apply(
+        self,
+        load: Floats | None,
+        field: Floats | None,
+        out: Floats,
+        adds: bool,
+        room: Floats | None = None,
+    ) -> None:
+        """Add the answer to the residual of ``field`` under ``load`` to ``out``, or store it there.
+
+        This is for a cycle that stands alone, without rotational periodicity.
+        """
+        self._answer(self._gathered(load, field, room), 1.0, out, adds)
+
+    def _gathered(
         self,
         load: Floats | None,
         field: Floats | None,
@@ -98,7 +112,7 @@ class ClassicalMultigrid:
 
     def _scaled_load(self, residual: Floats) -> tuple[Floats, float]:
         """Return the cycle's array, and the size that one in its answer stands for."""
-        array, diagonal = self.gathered(residual, None), self._hierarchy.levels[0].diagonal
+        array, diagonal = self._gathered(residual, None), self._hierarchy.levels[0].diagonal
         if self._precision is np.float64:
             return array, 1.0
         if 1e-10 < max(run(_largest_ratio, len(diagonal), array, diagonal, cost=0.2)) < 1e5:
@@ -106,9 +120,9 @@ class ClassicalMultigrid:
         # The load has left the range of single precision, or is near its end.
         is_free = self._rows >= 0
         unit = self._scale * np.abs(residual[is_free] / diagonal[self._rows[is_free], None]).max()
-        return (self.gathered(residual, None, scale=1 / unit), unit) if unit > 0 else (array, 1.0)
+        return (self._gathered(residual, None, scale=1 / unit), unit) if unit > 0 else (array, 1.0)
 
-    def answer(self, array: Floats, unit: float, field: Floats, adds: bool) -> None:
+    def _answer(self, array: Floats, unit: float, field: Floats, adds: bool) -> None:
         """Run the cycle in its ``array``, and add the answer to ``field``, or store it there."""
         self._cycle(array)
         run(_scatter, len(field), self._rows, array, unit, adds, out=(field,), cost=0.3)
