@@ -4,7 +4,11 @@
 
 The meshes are the twisted wing, Gmsh's tetrahedra round a sphere, in Gmsh's own order, and an
 airfoil, which SciPy's RBF moves too. With --huge the wing's cells are also cut in eight, which
-needs 12 GB. Each run has a process of its own, and includes the validity check.
+needs 12 GB. Each version has a process of its own, and the versions take turns. Times include the
+validity check, and the first result includes the imports that it needs.
+
+A figure is the median over the turns. In brackets is its ratio to the first column, for each node
+and turn by turn: the median, the least and the largest.
 """
 
 import argparse
@@ -16,7 +20,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -108,7 +114,8 @@ def bytes_in_kernels(work):
     return sum(sizes)
 
 
-def measured(path):
+def serve(path):
+    """Print the figures of the first result, and then those of further work for each input line."""
     with Path(path).open("rb") as file:
         points, cells, groups, displacement = pickle.load(file)
     sliding, repeats = list(groups.keys() & {"symmetry"}), 2 + 300_000 // len(points)
@@ -116,47 +123,115 @@ def measured(path):
         lambda: mf.Deformer(mf.Mesh(points, cells, groups), "wall", sliding=sliding)
     )
     result, first = timed(lambda: deformer(displacement))
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    figures = {
+        "set-up, s": set_up,
+        "from arrays to the first result, s": set_up + first,
+        "memory until then, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        "worst cell": result.quality.worst,
+    }
+    print(json.dumps(figures), flush=True)
 
     def best(work):
         return min(timed(work)[1] for _ in range(repeats))
 
-    further, stream = best(lambda: deformer(displacement)), np.ones((2, 20_000_000))
-    figures = {
-        "set-up, s": set_up,
-        "from arrays to the first result, s": set_up + first,
-        "memory until then, GB": memory,
-        "a further move, s": further,
-        "its vjp, s": best(lambda: result.vjp(points)),
-        "GB/s in that move": bytes_in_kernels(lambda: deformer(displacement)) / further / 1e9,
-        "GB/s in a copy on one thread": stream.nbytes / best(lambda: np.copyto(*stream)) / 1e9,
-        "worst cell": result.quality.worst,
-    }
-    if points.shape[1] == 2:
-        from scipy.interpolate import RBFInterpolator
-
-        # The wall moves, and the far field has the nodes that stay.
-        moves = result.points - points
-        held = np.union1d(groups["wall"], np.flatnonzero(~moves.any(axis=1)))
-        known = points[held], moves[held]
-        figures["SciPy's RBF, s"] = best(lambda: RBFInterpolator(*known)(points))
-    return figures
+    traffic = None
+    for line in sys.stdin:
+        if line.strip() == "vjp":
+            figures = {"its vjp, s": best(lambda: result.vjp(points))}
+        elif line.strip() == "move":
+            figures = {"a further move, s": (further := best(lambda: deformer(displacement)))}
+            if points.shape[1] == 2:
+                figures["SciPy's RBF, s"] = best(rbf(points, result.points, groups["wall"]))
+        else:
+            traffic = traffic or bytes_in_kernels(lambda: deformer(displacement))
+            copy = partial(np.copyto, *(stream := np.ones((2, 20_000_000))))
+            figures = {
+                "GB/s in that move": traffic / further / 1e9,
+                "GB/s in a copy on one thread": stream.nbytes / best(copy) / 1e9,
+            }
+            del copy, stream
+        print(json.dumps(figures), flush=True)
 
 
-def in_own_process(folder, path, threads):
-    env = os.environ | {
-        "PYTHONPATH": str(folder),
-        "NUMBA_NUM_THREADS": threads,
-        "OMP_NUM_THREADS": "1",
-    }
-    return json.loads(
-        subprocess.check_output([sys.executable, __file__, "--worker", path], env=env)
-    )
+def rbf(points, moved, wall):
+    from scipy.interpolate import RBFInterpolator
+
+    # The wall moves, and the far field has the nodes that stay.
+    moves = moved - points
+    held = np.union1d(wall, np.flatnonzero(~moves.any(axis=1)))
+    return lambda: RBFInterpolator(points[held], moves[held])(points)
 
 
-def best_of(runs):
-    """The shortest times and the highest rates, but the largest memory."""
-    return {work: (max if "GB" in work else min)(run[work] for run in runs) for work in runs[0]}
+class Worker:
+    """One version on one mesh, in a process of its own that waits for its turn."""
+
+    def __init__(self, name, path, nodes, folder, threads=1):
+        self.name, self.nodes, self.figures = name, nodes, defaultdict(list)
+        self._command = [sys.executable, __file__, "--worker", path]
+        self._env = os.environ | {
+            "PYTHONPATH": str(folder),
+            "NUMBA_NUM_THREADS": str(threads),
+            "OMP_NUM_THREADS": "1",
+        }
+        self._process = None
+
+    def start(self):
+        self.stop()
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._process = subprocess.Popen(self._command, env=self._env, text=True, **pipes)
+        self._record()
+
+    def do(self, work):
+        print(work, file=self._process.stdin, flush=True)
+        self._record()
+
+    def stop(self):
+        if self._process:
+            self._process.communicate()
+            self._process = None
+
+    def _record(self):
+        for work, value in json.loads(self._process.stdout.readline()).items():
+            self.figures[work].append(value)
+
+
+def take_turns(workers, rounds):
+    """A slow spell of the machine then hits all workers alike."""
+    for _ in range(rounds):
+        for worker in workers:
+            worker.start()
+    for work in ["move"] * (2 * rounds) + ["vjp"] * rounds + ["traffic"]:
+        for worker in workers:
+            worker.do(work)
+    for worker in workers:
+        worker.stop()
+
+
+def report(name, workers):
+    first = workers[0]
+    print(f"{name}, {first.nodes:,} nodes:", ", ".join(worker.name for worker in workers))
+    for work, own in first.figures.items():
+        columns = [f"{np.median(own):8.3f}"]
+        for worker in workers[1:]:
+            columns.append(f"{np.median(worker.figures[work]):8.3f}")
+            ratios = np.divide(worker.figures[work], own) * first.nodes / worker.nodes
+            spread = f"({np.median(ratios):.2f}; {ratios.min():.2f} to {ratios.max():.2f})"
+            columns.append(f"{spread if work.endswith((', s', ', GB')) else '':<22}")
+        print(f"  {work:<36}", *columns, flush=True)
+
+
+def installed(commit, repository):
+    folder = Path(tempfile.gettempdir()) / f"morphfem-{commit}"
+    if not folder.exists():  # It is kept for its compiled kernels.
+        pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder]
+        subprocess.check_call([*pip, f"git+{repository.as_uri()}@{commit}"])
+    return folder
+
+
+def stored(path, make, *options):
+    # A child inherits the peak of memory, so the mesh is made in another process.
+    with ProcessPoolExecutor(1) as pool:
+        return path, pool.submit(store, path, make, options).result()
 
 
 def main():
@@ -166,44 +241,34 @@ def main():
     parser.add_argument("--release", help="a commit, which is taken from git")
     parser.add_argument("--huge", action="store_true")
     parser.add_argument("--nodes", type=int, default=300_000)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
-        print(json.dumps(measured(arguments.worker)))
+        serve(arguments.worker)
         return
     here = Path(__file__).resolve().parents[1]
-    runs = [(here, "1"), (here, "2")]
+    versions = {"one thread": (here, 1), "two threads": (here, 2)}
     if arguments.release:
-        folder = Path(tempfile.gettempdir()) / f"morphfem-{arguments.release}"
-        if not folder.exists():  # It is kept for its compiled kernels.
-            pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder]
-            subprocess.check_call([*pip, f"git+{here.as_uri()}@{arguments.release}"])
-        runs.append((folder, "1"))
+        versions["the release"] = installed(arguments.release, here), 1
     # The first two meshes only fill the caches of compiled kernels.
     meshes = [
-        ("", tetrahedra, (20_000,), runs),
-        ("", wing, (arguments.grid, 1 / 4), runs),
-        ("airfoil", airfoil, arguments.airfoil, runs),
-        ("tetrahedra", tetrahedra, (arguments.nodes,), runs),
-        ("wing", wing, (arguments.grid,), runs),
-        *[("wing cut in eight", wing, (arguments.grid, 2), runs[:1])] * arguments.huge,
+        ("", tetrahedra, 20_000),
+        ("", wing, arguments.grid, 1 / 4),
+        ("airfoil", airfoil, *arguments.airfoil),
+        ("tetrahedra", tetrahedra, arguments.nodes),
+        ("wing", wing, arguments.grid),
     ]
-    for name, make, options, chosen in meshes:
-        with tempfile.NamedTemporaryFile() as file:
-            # A child inherits the peak of memory, so the mesh is made in another process.
-            with ProcessPoolExecutor(1) as pool:
-                count = pool.submit(store, file.name, make, options).result()
-            # The versions take turns, so that a slow spell of the machine hits them alike.
-            rounds = [
-                [in_own_process(folder, file.name, threads) for folder, threads in chosen]
-                for _ in range(arguments.rounds if name and count < 5e6 else 1)
-            ]
-        found = [best_of(runs) for runs in zip(*rounds, strict=True)]
+    for name, *recipe in meshes:
+        with tempfile.TemporaryDirectory() as folder:
+            mesh = stored(Path(folder, "mesh"), *recipe)
+            workers = [Worker(label, *mesh, *version) for label, version in versions.items()]
+            if name == "wing" and arguments.huge:
+                mesh = stored(Path(folder, "huge"), *recipe, 2)
+                workers.insert(1, Worker(f"{mesh[1]:,} nodes on one thread", *mesh, here))
+            take_turns(workers, arguments.rounds if name else 1)
         if name:
-            print(f"{name}, {count:,} nodes: one thread, two threads, the release")
-            for work in found[0]:
-                print(f"  {work:<36}", *(f"{figures[work]:8.3f}" for figures in found), flush=True)
+            report(name, workers)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,8 @@ _OPTIONS: dict[str, Any] = {
 }
 # Waking a thread costs about as much as this many light items.
 _SMALLEST_PART = 10_000
+# From this many smallest parts for each thread on, work is cut more finely.
+_LONG_PART, _PARTS_FOR_THREAD = 10, 8
 _CHUNK = 1 << 15
 # Work that is already shared among the threads is not shared again.
 _IS_SHARED = ContextVar("is_shared", default=False)
@@ -49,6 +51,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a kernel whose sums may be regrouped, which lets them use vector instructions."""
     return kernel(function, fastmath={*_OPTIONS["fastmath"], "reassoc"})
+
+
+def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel that rounds as NumPy does, and keeps the sign of a zero."""
+    return kernel(function, fastmath=False)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -114,7 +121,12 @@ def run(
     ``cost`` is the work for one item, in units of about ten nanoseconds. Items must not write to
     each other's entries of ``out``.
     """
-    parts = _threads_for(min(int(count * cost) // _SMALLEST_PART, count))
+    most = min(int(count * cost) // _SMALLEST_PART, count)
+    parts = _threads_for(most)
+    # A kernel that returns nothing has no sums or buffers for each part. With more parts, a slow
+    # thread or a dear stretch of items keeps the other threads waiting for less long.
+    if parts > 1 and getattr(function, "__annotations__", {}).get("return", True) is None:
+        parts *= min(most // (_LONG_PART * parts) + 1, _PARTS_FOR_THREAD)
     return run_spans(function, [count * i // parts for i in range(parts + 1)], *inputs, out=out)
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from morphfem._core.arrays import Floats, Indices, Mask, mask_of, require_32_bits
-from morphfem._core.jit import kernel, run
+from morphfem._core.jit import by_chunks, kernel, run
 from morphfem._core.ranks import ALONE, Ranks
 from morphfem.constraints.ties import Ties
 
@@ -136,9 +136,11 @@ class Constraints:
         """Whether every component is constrained alike and apart from the others."""
         return len(self.sliding) == 0 and not self.has_rotations
 
-    def project(self, field: Floats) -> Floats:
+    def project(self, field: Floats, out: Floats | None = None) -> Floats:
         """Return the nearest allowed field; this map is its own transpose."""
-        return self.project_in_place(np.array(field, dtype=float, order="C"))
+        copy = np.empty(np.shape(field)) if out is None else out
+        by_chunks(np.copyto, copy, field)
+        return self.project_in_place(copy)
 
     def project_in_place(self, field: Floats) -> Floats:
         if self.ties:
@@ -162,7 +164,7 @@ class Constraints:
             field += prescribed
         else:
             for nodes in (self._dirichlet_nodes, self.sliding):
-                field[nodes] += prescribed.take(nodes, axis=0)
+                run(_add_rows, len(nodes), nodes, prescribed, out=(field,), cost=5)
 
     def particular(self, field: Floats) -> Floats:
         """Return the field with these prescribed values, the ties kept, and no allowed part."""
@@ -288,3 +290,10 @@ def _project(start: int, stop: int, nodes: Indices, projectors: Floats, field: F
         for a in range(size):
             last = projectors[i, a, 2] * z if size == 3 else 0.0
             field[node, a] = projectors[i, a, 0] * x + projectors[i, a, 1] * y + last
+
+
+@kernel
+def _add_rows(start: int, stop: int, nodes: Indices, values: Floats, field: Floats) -> None:
+    for node in nodes[start:stop]:
+        for k in range(field.shape[1]):
+            field[node, k] += values[node, k]

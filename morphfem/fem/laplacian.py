@@ -30,9 +30,9 @@ class EdgeGraph:
         """Return ``sum w (u_i - u_j)`` for each node."""
         return self.ranks.summed(difference_product(self.couplings, field))
 
-    def moments(self, field: Floats) -> Floats:
+    def moments(self, field: Floats, out: Floats | None = None) -> Floats:
         """Return ``sum w (u_j - u_i) e^T`` for each node, shape ``(nodes, dim, dim)``."""
-        moments = np.empty((*field.shape, field.shape[1]))
+        moments = np.empty((*field.shape, field.shape[1])) if out is None else out
         run(
             _moments, len(field), *self._arrays, np.ascontiguousarray(field), out=(moments,), cost=3
         )

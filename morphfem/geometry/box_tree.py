@@ -3,7 +3,7 @@
 import numpy as np
 
 from morphfem._core.arrays import Floats, Indices, Mask
-from morphfem._core.jit import inline, kernel, run, run_spans
+from morphfem._core.jit import inline, kernel, run_spans
 from morphfem._core.vectors import Vector, chord, cross, dot, normalized, plus, put, row
 
 # Of the size of two facets. Heights below the first are round-off, and the second covers a nudge.
@@ -30,13 +30,15 @@ def near_pairs(
     """
     width = 1 << int(max(len(facets) - 1, 1)).bit_length()
     boxes, active = np.empty((2 * width, 2, 3)), np.zeros(2 * width, bool)
-    boxes[:, 0], boxes[:, 1], active[width : width + len(facets)] = np.inf, -np.inf, moves
+    active[width : width + len(facets)] = moves
     planes, points = np.empty((len(facets), 2, 3)), np.ascontiguousarray(points)
-    run(_leaves, len(facets), points, facets, out=(planes, boxes[width:]), cost=3)
-    _branches(boxes, active, facets.shape[1])
-    inputs = (points, np.ascontiguousarray(before), facets, is_closed, boxes, active, planes)
-    # Threads share the pairs of branches on one level of the tree.
+    # Threads share the branches on one level of the tree, and then their pairs.
     level = _SHARED_BRANCHES if len(facets) > _LEAST_SHARED else 1
+    run_spans(
+        _grow, range(level, 2 * level + 1), level, points, facets, out=(planes, boxes, active)
+    )
+    _join(1, level // 2, boxes, active)
+    inputs = (points, np.ascontiguousarray(before), facets, is_closed, boxes, active, planes)
     starts = level + np.column_stack(np.triu_indices(level))
     found = np.concatenate(run_spans(_search, range(len(starts) + 1), starts, *inputs))
     return found[:, :2], found[:, 2] == 1
@@ -82,27 +84,52 @@ def _is_beside(x: Floats, facets: Indices, f: int, g: int, normal: Vector) -> bo
     return is_beside
 
 
+@inline
+def _branches(root: int, count: int, boxes: Floats, active: Mask) -> None:
+    """Fill the tree from ``count`` nodes below ``root`` up to it.
+
+    Node ``i`` has the children ``2 i`` and ``2 i + 1``.
+    """
+    while count:
+        for i in range(root * count, (root + 1) * count):
+            active[i] = active[2 * i] | active[2 * i + 1]
+            for axis in range(3):
+                boxes[i, 0, axis] = min(boxes[2 * i, 0, axis], boxes[2 * i + 1, 0, axis])
+                boxes[i, 1, axis] = max(boxes[2 * i, 1, axis], boxes[2 * i + 1, 1, axis])
+        count //= 2
+
+
 @kernel
-def _leaves(
-    start: int, stop: int, x: Floats, facets: Indices, planes: Floats, boxes: Floats
+def _grow(
+    root: int,
+    _: int,
+    level: int,
+    x: Floats,
+    facets: Indices,
+    planes: Floats,
+    boxes: Floats,
+    active: Mask,
 ) -> None:
-    for f in range(start, stop):
-        centre, normal = _plane(x, facets, f)
-        put(planes[f], 0, centre)
-        put(planes[f], 1, normal)
-        for axis in range(facets.shape[1]):
-            a, b, c = x[facets[f, 0], axis], x[facets[f, 1], axis], x[facets[f, -1], axis]
-            boxes[f, 0, axis], boxes[f, 1, axis] = min(a, min(b, c)), max(a, max(b, c))
+    """Fill the tree below ``root``, which is on the level that has ``level`` nodes."""
+    width = len(boxes) // 2
+    count = width // level
+    for i in range(root * count, (root + 1) * count):
+        f = i - width
+        put(boxes[i], 0, (np.inf, np.inf, np.inf))
+        put(boxes[i], 1, (-np.inf, -np.inf, -np.inf))
+        if f < len(facets):
+            centre, normal = _plane(x, facets, f)
+            put(planes[f], 0, centre)
+            put(planes[f], 1, normal)
+            for axis in range(facets.shape[1]):
+                a, b, c = x[facets[f, 0], axis], x[facets[f, 1], axis], x[facets[f, -1], axis]
+                boxes[i, 0, axis], boxes[i, 1, axis] = min(a, min(b, c)), max(a, max(b, c))
+    _branches(root, count // 2, boxes, active)
 
 
 @kernel
-def _branches(boxes: Floats, active: Mask, dim: int) -> None:
-    """Node ``i`` of the tree has the children ``2 i`` and ``2 i + 1``."""
-    for i in range(len(boxes) // 2 - 1, 0, -1):
-        active[i] = active[2 * i] | active[2 * i + 1]
-        for axis in range(dim):
-            boxes[i, 0, axis] = min(boxes[2 * i, 0, axis], boxes[2 * i + 1, 0, axis])
-            boxes[i, 1, axis] = max(boxes[2 * i, 1, axis], boxes[2 * i + 1, 1, axis])
+def _join(root: int, count: int, boxes: Floats, active: Mask) -> None:
+    _branches(root, count, boxes, active)
 
 
 @kernel

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from morphfem._core.arrays import Floats, Indices, Mask, mask_of, unit
+from morphfem._core.arrays import Floats, Indices, Mask, unit
+from morphfem._core.jit import kernel, run
 from morphfem.geometry.box_tree import near_pairs, tree_order
 from morphfem.geometry.volumes import face_vectors
 from morphfem.mesh.base import topology_of
@@ -75,7 +76,6 @@ class Boundary:
         self.facets, self._cells, self._faces = (
             np.concatenate(x)[order] for x in (facets, cells, faces)
         )
-        self._nodes = np.flatnonzero(mask_of(len(mesh.points), self.facets))
 
     def crossings(
         self, points: Floats, known: Mask | None = None, encloses: bool = True
@@ -84,11 +84,8 @@ class Boundary:
 
         Faces that overlap without crossing are found only if the boundary ``encloses`` the mesh.
         """
-        moves = np.zeros(len(points), bool)
-        moves[self._nodes] = (points.take(self._nodes, 0) != self._points.take(self._nodes, 0)).any(
-            1
-        )
-        moves = np.logical_or.reduce([moves[column] for column in self.facets.T])
+        points, moves = np.ascontiguousarray(points), np.empty(len(self.facets), bool)
+        run(_moves, len(moves), self.facets, points, self._points, out=(moves,))
         pairs, behind = near_pairs(
             points, self._points, self.facets, moves, self._is_closed and encloses
         )
@@ -272,3 +269,12 @@ def _cross(pieces: Floats, margins: Floats) -> tuple[Mask, Floats]:
             pierces |= through
             places[through] = at[through]
     return straddles & pierces, places
+
+
+@kernel
+def _moves(start: int, stop: int, facets: Indices, x: Floats, before: Floats, moves: Mask) -> None:
+    for f in range(start, stop):
+        moves[f] = False
+        for k in range(facets.shape[1]):
+            for axis in range(x.shape[1]):
+                moves[f] |= x[facets[f, k], axis] != before[facets[f, k], axis]

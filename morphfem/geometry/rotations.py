@@ -7,7 +7,6 @@ in 2D and three in 3D. A spin ``w`` changes a rotation ``R`` by ``w x R``.
 import math
 
 import numpy as np
-import scipy
 
 from morphfem._core.arrays import Floats
 from morphfem._core.jit import inline, kernel, run
@@ -39,7 +38,9 @@ def quaternions(rotations: Floats) -> Floats:
     if rotations.shape[1] == 2:
         half = np.arctan2(rotations[:, 1, 0], rotations[:, 0, 0]) / 2
         return np.column_stack([np.cos(half), np.sin(half)])
-    return scipy.spatial.transform.Rotation.from_matrix(rotations).as_quat(True, scalar_first=True)
+    found = np.empty((len(rotations), 4))
+    run(_quaternions, len(found), np.ascontiguousarray(rotations), out=(found,), cost=2)
+    return found
 
 
 def to_vectors(quaternions: Floats) -> Floats:
@@ -143,6 +144,28 @@ def _closest_3d(start: int, stop: int, m: Floats, r: Floats) -> None:
             (a, b, c), scale = IDENTITY, 1.0
         for k in range(3):
             r[n, 0, k], r[n, 1, k], r[n, 2, k] = scale * a[k], scale * b[k], scale * c[k]
+
+
+@kernel
+def _quaternions(start: int, stop: int, r: Floats, q: Floats) -> None:
+    """Shepperd's method: of the matrix ``4 q q.T``, take the row with the largest diagonal."""
+    for n in range(start, stop):
+        a, b, c = matrix_at(r, n)
+        wx, wy, wz = c[1] - b[2], a[2] - c[0], b[0] - a[1]
+        xy, xz, yz = a[1] + b[0], a[2] + c[0], b[2] + c[1]
+        ww, xx = 1 + a[0] + b[1] + c[2], 1 + a[0] - b[1] - c[2]
+        yy, zz = 1 - a[0] + b[1] - c[2], 1 - a[0] - b[1] + c[2]
+        most = max(max(ww, xx), max(yy, zz))
+        if ww == most:
+            w, x, y, z = ww, wx, wy, wz
+        elif xx == most:
+            w, x, y, z = wx, xx, xy, xz
+        elif yy == most:
+            w, x, y, z = wy, xy, yy, yz
+        else:
+            w, x, y, z = wz, xz, yz, zz
+        scale = (-1 if w < 0 else 1) / math.sqrt(w * w + x * x + y * y + z * z)
+        q[n, 0], q[n, 1], q[n, 2], q[n, 3] = scale * w, scale * x, scale * y, scale * z
 
 
 @kernel

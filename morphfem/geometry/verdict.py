@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from morphfem._core.arrays import Floats, Indices, Mask
-from morphfem._core.jit import by_chunks
+from morphfem._core.arrays import Floats, Indices
+from morphfem._core.jit import kernel, run
 from morphfem.errors import counted, place
 from morphfem.geometry.intersections import Boundary, Crossings
 from morphfem.geometry.volumes import cell_sizes
@@ -63,9 +63,16 @@ class Verdict:
         """The fraction of its quality that the worst corner keeps, and the least of any cell."""
         assert self.before is not None
         worst, before, each = np.min(
-            by_chunks(lambda a, b: (a.min(), b.min(), (a / b).min()), self.worst, self.before), 0
+            run(_least, len(self.worst), self.worst, self.before, cost=0.1), 0
         )
         return float(worst / before), float(each)
+
+    def size_ratios(self) -> Floats:
+        """Return about the factor by which each cell has grown, and one for ``degenerate`` ones."""
+        ratios = np.empty(len(self.worst))
+        run(_ratios, len(ratios), self.sizes, self.validity.sizes, out=(ratios,), cost=0.1)
+        ratios[self.degenerate] = 1
+        return ratios
 
     @cached_property
     def crossings(self) -> Crossings | None:
@@ -121,10 +128,10 @@ class Verdict:
         if self.sizes is None:
             return
         # The sizes are rough, so they only say which volumes are worth computing.
-        chosen = np.concatenate(by_chunks(_may_be_beyond, self.sizes, validity.sizes))
-        chosen[self.degenerate] = chosen[self.inverted] = False
-        cells = np.flatnonzero(chosen)
-        ratios = np.abs(self.sizes[cells] / validity.sizes[cells])
+        ratios = self.size_ratios()
+        ratios[self.inverted] = 1
+        cells = np.flatnonzero((ratios > _SIZE_LIMIT / 2) | (ratios < 2 / _SIZE_LIMIT))
+        ratios = ratios[cells]
         for kind, span in () if validity.by_faces else topology.spans.items():
             if (own := (cells >= span.start) & (cells < span.stop)).any():
                 block, states = (
@@ -145,6 +152,15 @@ def _cells_are(cells: Indices) -> str:
     return f"{counted(len(cells), 'cell')} {'is' if len(cells) == 1 else 'are'}"
 
 
-def _may_be_beyond(now: Floats, old: Floats) -> Mask:
-    now, old = np.abs(now), np.abs(old)
-    return (2 * now > _SIZE_LIMIT * old) | (2 * old > _SIZE_LIMIT * now)
+@kernel
+def _least(start: int, stop: int, now: Floats, old: Floats) -> tuple[float, float, float]:
+    first = second = ratio = np.inf
+    for i in range(np.uint64(start), np.uint64(stop)):
+        first, second, ratio = min(first, now[i]), min(second, old[i]), min(ratio, now[i] / old[i])
+    return first, second, ratio
+
+
+@kernel
+def _ratios(start: int, stop: int, now: Floats, old: Floats, ratios: Floats) -> None:
+    for i in range(np.uint64(start), np.uint64(stop)):
+        ratios[i] = abs(now[i] / old[i]) if old[i] != 0 else 1.0

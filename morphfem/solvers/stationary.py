@@ -92,23 +92,25 @@ class Stationary:
                 start += self._answer(residual)
         return start
 
-    def transposed(self, gradient: Floats, count: int) -> tuple[Floats, Floats]:
+    def transposed(
+        self, gradient: Floats, count: int, room: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Return the gradients by ``load`` and by ``start``; ``gradient`` is overwritten."""
         if not self._steps(count):
             return self.solver.adjoint(gradient)
         d_load = None
         for _ in range(self._steps(count)):
-            answer = self._answer(gradient)
+            answer = self._answer(gradient, room)
             self.solver.system.subtract_product(answer, gradient)
             d_load = answer if d_load is None else np.add(d_load, answer, out=d_load)
         assert d_load is not None
         return d_load, gradient
 
-    def _answer(self, residual: Floats) -> Floats:
+    def _answer(self, residual: Floats, room: Floats | None = None) -> Floats:
         """The reactions in ``residual`` do no harm, unless there are ties."""
         if self._cycle:
             answer = np.empty_like(residual)
-            self._cycle.apply(residual, None, answer, adds=False)
+            self._cycle.apply(residual, None, answer, adds=False, room=room)
             return answer
         constraints = self.solver.system.constraints
         return self.solver.precondition(

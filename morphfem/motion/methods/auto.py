@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices
-from morphfem._core.jit import by_chunks
 from morphfem._core.storage import Stored
 from morphfem.errors import ConvergenceError
 from morphfem.motion.methods.base import Method, Mover, Path, Solution, as_method, refusal
@@ -123,15 +122,13 @@ class Chooser:
         solution, each = replace(solution, _verdict=verdict), verdict.retained[1]
         if solution.failure or not verdict.valid:
             return Attempt(solution)
-        assert verdict.before is not None and verdict.sizes is not None
+        assert verdict.before is not None
         # What the motion does to the cells on the wall, no method can undo.
         ranks = self.problem.ranks
         best = ranks.least(
             min(verdict.before.min(), verdict.worst[self._wall_cells].min(initial=1))
         )
-        ratios = np.ones(len(verdict.sizes))
-        by_chunks(_size_ratios, verdict.sizes, verdict.validity.sizes, ratios)
-        ratios[verdict.degenerate] = 1
+        ratios = verdict.size_ratios()
         sizes = ranks.least(ratios.min()) / self._median(ratios)
         worst = ranks.least(verdict.worst.min())
         kept = np.array([worst / best, each, sizes])
@@ -165,6 +162,8 @@ class Chooser:
         if is_below(1) or (self._is_small and tried[0].worst_kept < _ENOUGH_IF_SMALL[0]):
             yield Laplace()
 
+        if not is_below(1):  # Even to import the other methods takes time.
+            return
         is_moderate = len(problem.mesh.points) <= _MODERATE[problem.mesh.cell_dim]
         elasticity, sturdiest = as_method("elasticity"), as_method("hyperelastic")
         has_elements, is_solid = (not refusal(m, problem.mesh) for m in (elasticity, sturdiest))
@@ -211,7 +210,3 @@ class Chooser:
 
 def _first(cycles: CyclesMover, path: Path) -> Solution:
     return cycles(path, Cycles(orthogonal=not cycles.stretch.is_nearly_affine(path.end)))
-
-
-def _size_ratios(now: Floats, old: Floats, ratios: Floats) -> None:
-    np.divide(np.abs(now), np.abs(old), out=ratios, where=old != 0)

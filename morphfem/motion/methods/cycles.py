@@ -133,8 +133,7 @@ class CyclesMover:
         stretch = (self._orthogonal if orthogonal else self.stretch).fit(path.end)
         fit = self.walls.fit(path.end, stretch.stretch)
         at_walls = self.walls.vectors(fit, path)
-        # The matrices and a residual, or else a cycle's vectors, since new memory is slow.
-        room = np.empty(path.end.size * (path.end.shape[1] + 1))
+        room = _room(path.end)
         move = _Move(
             self, cycles, stretch, fit, at_walls, self.spread(at_walls, path.end, cycles, room)
         )
@@ -156,13 +155,15 @@ class CyclesMover:
             vectors += (rigid @ self._refits).reshape(vectors.shape)
         return vectors
 
-    def spread_transposed(self, d_vectors: Floats, d_end: Floats, cycles: int) -> Floats:
+    def spread_transposed(
+        self, d_vectors: Floats, d_end: Floats, cycles: int, room: Floats
+    ) -> Floats:
         d_walls, turns = np.zeros(1), d_vectors.shape[1]
         if self._refits is not None:
             d_rigid = np.outer(self.rotations.mean_weights, self._refits @ d_vectors.ravel())
             d_end[self.walls.nodes] += d_rigid[:, turns:]
             d_walls = d_rigid[:, :turns]
-        return self.rotations.transposed(d_vectors, (cycles + 1) // 2) + d_walls
+        return self.rotations.transposed(d_vectors, (cycles + 1) // 2, room) + d_walls
 
     def placed(
         self, matrices: Floats, end: Floats, cycles: int, room: Floats | None = None
@@ -176,12 +177,15 @@ class CyclesMover:
             partial(self.edge_graph.misfit, matrices), start, cycles, room
         )
 
-    def placed_transposed(self, gradient: Floats, cycles: int) -> tuple[Floats, Floats]:
-        d_load, d_end = self.positions.transposed(gradient, cycles)
+    def placed_transposed(
+        self, gradient: Floats, cycles: int, room: Floats
+    ) -> tuple[Floats, Floats]:
+        d_load, d_end = self.positions.transposed(gradient, cycles, room)
         by_chunks(lambda rows: np.multiply(rows, 0.5, out=rows), d_load)
-        d_matrices = self.edge_graph.moments(d_load)
+        (count, dim), size = gradient.shape, gradient.size
+        d_matrices = self.edge_graph.moments(d_load, room[:-size].reshape(count, dim, dim))
         del d_load
-        d_start = self.problem.constraints.project(d_end)
+        d_start = self.problem.constraints.project(d_end, room[-size:].reshape(count, dim))
         run(_add_arms_transposed, len(d_end), *self._arms, d_start, out=(d_matrices,), cost=2)
         d_end[self.walls.nodes] += self.reach.to_sources(d_start)
         return d_matrices, d_end
@@ -267,19 +271,26 @@ class _Move:
         )
 
     def vjp(self, gradient: Floats) -> Floats:
-        mover = self.mover
-        d_matrices, d_end = mover.placed_transposed(gradient, self.cycles)
+        mover, room = self.mover, _room(gradient)
+        d_matrices, d_end = mover.placed_transposed(gradient, self.cycles, room)
         d_vectors, d_stretch = gradients_transposed(
             self.vectors, mover.stretch_shares, self.fit.stretch, d_matrices
         )
-        del d_matrices
         torques = rot.spins_of(
-            -self.at_walls, mover.spread_transposed(d_vectors, d_end, self.cycles), inverse=True
+            -self.at_walls,
+            mover.spread_transposed(d_vectors, d_end, self.cycles, room),
+            inverse=True,
         )
         self.stretch.add_gradient(d_stretch + self.fit.add_gradient(torques, d_end), d_end)
         # The allowed part of a path's end is zero, and has no gradient.
-        by_chunks(np.subtract, d_end, mover.problem.constraints.project(d_end), d_end)
+        allowed = mover.problem.constraints.project(d_end, room[: d_end.size].reshape(d_end.shape))
+        by_chunks(np.subtract, d_end, allowed, d_end)
         return d_end
+
+
+def _room(field: Floats) -> Floats:
+    """New memory is slow, so one array has the matrices and a field, or else a cycle's vectors."""
+    return np.empty(field.size * (field.shape[1] + 1))
 
 
 def _couplings(problem: Problem) -> sparse.csr_array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, Mask, Progress, mask_of, read_only
-from morphfem._core.jit import by_chunks
+from morphfem._core.jit import exact_kernel, run
 from morphfem._core.memory import mostly_zeros
 from morphfem._core.ranks import Ranks
 from morphfem.constraints.conditions import Conditions
@@ -112,12 +112,12 @@ class Problem:
 
     def check(self, displacement: Floats, known: Verdict | None = None) -> Verdict:
         """Return the verdict on the displaced mesh, which may be ``known`` already."""
-        old = self.mesh.points
-        if known and all(by_chunks(_is_sum, old, displacement, known.points)):
+        old = self.mesh.points.ravel()
+        moves = np.broadcast_to(np.asarray(displacement, float), self.mesh.points.shape).ravel()
+        if known and all(run(_is_sum, len(old), old, moves, known.points.ravel(), cost=0.1)):
             return known
-        points = np.empty_like(old)
-        # Unlike a sum, this keeps a -0.0 that does not move, which its file has too.
-        by_chunks(lambda x, u, out: np.subtract(x, 0 - u, out=out), old, displacement, points)
+        points = np.empty(self.mesh.points.shape)
+        run(_add, len(old), old, moves, out=(points.ravel(),), cost=0.1)
         return self.validity.check(points)
 
     def prescribe(self, displacement: Floats) -> Floats:
@@ -173,5 +173,16 @@ class Problem:
         return own + images, (moved, mismatch)
 
 
-def _is_sum(first: Floats, second: Floats, total: Floats) -> bool:
-    return np.array_equal(first + second, total)
+@exact_kernel
+def _add(start: int, stop: int, points: Floats, moves: Floats, total: Floats) -> None:
+    """Unlike a sum, this keeps a -0.0 that does not move, which its file has too."""
+    for i in range(np.uint64(start), np.uint64(stop)):
+        total[i] = points[i] - (0.0 - moves[i])
+
+
+@exact_kernel
+def _is_sum(start: int, stop: int, first: Floats, second: Floats, total: Floats) -> bool:
+    is_sum = True
+    for i in range(np.uint64(start), np.uint64(stop)):
+        is_sum &= first[i] + second[i] == total[i]
+    return is_sum

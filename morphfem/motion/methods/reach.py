@@ -86,9 +86,11 @@ def _near_shares(start: int, stop: int, shares: Floats, distances: Floats, near:
 def _from_sources(
     start: int, stop: int, sources: Indices, shares: Floats, values: Floats, field: Floats
 ) -> None:
-    for i in range(start, stop):
-        for k in range(values.shape[1]):
-            field[i, k] = shares[i] * values[sources[i], k]
+    for i in range(np.uint64(start), np.uint64(stop)):
+        source, share = np.uint64(sources[i]), shares[i]
+        for k in range(3):
+            if k < values.shape[1]:
+                field[i, k] = share * values[source, k]
 
 
 @kernel
@@ -96,7 +98,9 @@ def _to_sources(
     start: int, stop: int, sources: Indices, shares: Floats, field: Floats, count: int
 ) -> Floats:
     sums = np.zeros((count, field.shape[1]))
-    for i in range(start, stop):
-        for k in range(field.shape[1]):
-            sums[sources[i], k] += shares[i] * field[i, k]
+    for i in range(np.uint64(start), np.uint64(stop)):
+        source, share = np.uint64(sources[i]), shares[i]
+        for k in range(3):
+            if k < field.shape[1]:
+                sums[source, k] += share * field[i, k]
     return sums

@@ -60,15 +60,17 @@ class RotationField:
         run(_blend, len(rough), *self._blending, means, rough, out=(vectors,))
         return vectors
 
-    def transposed(self, d_vectors: Floats, cycles: int) -> Floats:
+    def transposed(self, d_vectors: Floats, cycles: int, room: Floats) -> Floats:
         """``d_vectors`` is overwritten."""
         d_rough = np.empty_like(d_vectors)
         fields = d_vectors, d_rough
         sums = run(_blend_transposed, len(d_rough), *self._blending, self._part_count, out=fields)
         if d_vectors.shape[1] == 1:
-            d_smooth, d_rough = np.hsplit(self._extended_transposed(np.hstack(fields), cycles), 2)
+            d_smooth, d_rough = np.hsplit(
+                self._extended_transposed(np.hstack(fields), cycles, room), 2
+            )
         else:
-            d_smooth, d_rough = (self._extended_transposed(field, cycles) for field in fields)
+            d_smooth, d_rough = (self._extended_transposed(field, cycles, room) for field in fields)
         d_mean = (
             self.mean_weights[:, None] * (np.sum(sums, axis=0) @ self._mean_axes)[self._parts[:-1]]
         )
@@ -89,9 +91,9 @@ class RotationField:
             start[self._nodes] = values
         return self._solver.corrected(None, start, cycles, room)
 
-    def _extended_transposed(self, d_field: Floats, cycles: int) -> Floats:
+    def _extended_transposed(self, d_field: Floats, cycles: int, room: Floats) -> Floats:
         constraints = self._solver.solver.system.constraints
-        d_start = self._solver.transposed(d_field, cycles)[1]
+        d_start = self._solver.transposed(d_field, cycles, room)[1]
         d_values = constraints.particular_transposed(d_start)[self._nodes]
         return d_values + self._reach.to_sources(constraints.project_in_place(d_start))
 

@@ -52,7 +52,7 @@ class Walls:
         """Fit the rotations of the prescribed displacement ``end``, which follow a ``stretch``."""
         plain = self._rest + self.edge_graph.moments(end[self.support])[self.rows]
         stretch = np.eye(end.shape[1]) if stretch is None else stretch
-        moments = plain @ stretch.T
+        moments = (plain.reshape(-1, len(stretch)) @ stretch.T).reshape(plain.shape)
         return WallFit(self, moments, rot.closest_rotations(moments), plain, stretch)
 
     def vectors(self, fit: "WallFit", path: Path) -> Floats:

@@ -10,13 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, Mask, read_only
-from morphfem._core.jit import for_each, inline, kernel
+from morphfem._core.jit import for_each, inline, kernel, run
 from morphfem._core.simd import WIDTH, add_row, add_scaled, load, store, widened, zeros
 from morphfem.solvers.amg.levels import Hierarchy, Part
 
 _LARGEST_DENSE = 300
 _WEIGHTS = np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 _ONE = np.uint64(1)
+# A sweep changes between coarse and fine nodes after this many rows.
+_BLOCK = 2048
 
 
 class Cycle:
@@ -64,7 +66,7 @@ class Cycle:
             return
         parts, up, diagonal = level.parts, level.interpolation, level.diagonal
         allowed, sweep = (self._slots[depth], self._projectors), (level.is_coarse, diagonal)
-        size = parts[-1].coarse[1]
+        size = 0 if is_last else len(self._slots[depth + 1])
         coarse, work = rest[:size], rest[size : size + len(x)]
 
         def restrict(part: Part) -> Floats:
@@ -77,16 +79,13 @@ class Cycle:
 
         def sweep_back(part: Part, pulls: Floats) -> None:
             _add_pulls(*part.across, pulls, work, x)
-            _backward(part.start, part.stop, *part.within, *sweep, *allowed, work, x)
+            _backward(*_rows_of(part), *sweep, *allowed, work, x)
 
-        for_each(
-            lambda part: _forward(part.start, part.stop, *part.within, *sweep, *allowed, x, work),
-            parts,
-        )
+        for_each(lambda part: _forward(*_rows_of(part), *sweep, *allowed, x, work), parts)
         pulls = for_each(restrict, parts)
         if not is_last:
             across = level.restriction_across
-            _pulls(*across, work, np.empty((len(across[0]), WIDTH), x.dtype), coarse)
+            run(_add_rows, len(across[0]), *across, work, out=(coarse,), cost=3)
             self(rest, depth + 1)
         for_each(
             lambda part: _interpolate(
@@ -108,6 +107,15 @@ class Cycle:
         return np.linalg.pinv(scaled, rcond=1e-14, hermitian=True) / np.kron(
             roots, np.ones((WIDTH, WIDTH))
         )
+
+
+def _rows_of(part: Part) -> tuple[Any, ...]:
+    return part.start, part.stop, part.coarse[1] - part.coarse[0], part.lag, *part.within
+
+
+@inline
+def _block(start: int, stop: int, first: int) -> tuple[int, int]:
+    return max(first, start), min(first + _BLOCK, stop)
 
 
 @inline
@@ -134,6 +142,8 @@ def _add_to_columns(
 def _forward(
     start: int,
     stop: int,
+    coarse_count: int,
+    lag: int,
     starts: Indices,
     columns: Indices,
     entries: Floats,
@@ -144,16 +154,23 @@ def _forward(
     x: Floats,
     residual: Floats,
 ) -> None:
-    """A Gauss-Seidel sweep from zero. Its residual is the pull of the nodes that come later."""
-    k = np.uint64(0)
-    for wanted in (True, False):
-        for i in range(np.uint64(start), np.uint64(stop)):
-            if is_coarse[i] == wanted:
-                begin, end, k = starts[k], starts[k + _ONE], k + _ONE
-                force = add_row(load(x, i), begin, end, columns, entries, x)
-                value = _put(x, i, add_scaled(zeros(x), 1 / diagonal[i], force), slots, projectors)
-                store(residual, i, zeros(x))
-                _add_to_columns(begin, end, columns, entries, value, residual)
+    """A Gauss-Seidel sweep from zero. Its residual is the pull of the nodes that come later.
+
+    The fine nodes follow the coarse ones by ``lag`` rows, while those are still in the cache.
+    """
+    k, other = np.uint64(0), np.uint64(coarse_count)
+    for first in range(start, stop + lag, _BLOCK):
+        for wanted in (True, False):
+            low, high = _block(start, stop, first if wanted else first - lag)
+            for i in range(np.uint64(low), np.uint64(max(low, high))):
+                if is_coarse[i] == wanted:
+                    begin, end, k = starts[k], starts[k + _ONE], k + _ONE
+                    force = add_row(load(x, i), begin, end, columns, entries, x)
+                    value = add_scaled(zeros(x), 1 / diagonal[i], force)
+                    value = _put(x, i, value, slots, projectors)
+                    store(residual, i, zeros(x))
+                    _add_to_columns(begin, end, columns, entries, value, residual)
+            k, other = other, k
 
 
 @kernel
@@ -171,6 +188,21 @@ def _pulls(
         pull = add_row(zeros(x), starts[k], starts[k + 1], columns, entries, x)
         store(pulls, k, pull)
         store(y, rows[k], add_scaled(load(y, rows[k]), 1.0, pull))
+
+
+@kernel
+def _add_rows(
+    start: int,
+    stop: int,
+    rows: Indices,
+    starts: Indices,
+    columns: Indices,
+    entries: Floats,
+    x: Floats,
+    y: Floats,
+) -> None:
+    for k in range(start, stop):
+        store(y, rows[k], add_row(load(y, rows[k]), starts[k], starts[k + 1], columns, entries, x))
 
 
 @kernel
@@ -252,6 +284,8 @@ def _add_pulls(
 def _backward(
     start: int,
     stop: int,
+    coarse_count: int,
+    lag: int,
     starts: Indices,
     columns: Indices,
     entries: Floats,
@@ -263,12 +297,16 @@ def _backward(
     x: Floats,
 ) -> None:
     """The transposed sweep. ``x`` gathers the forces on a node until its turn comes."""
-    k = np.uint64(stop - start)
-    for wanted in (False, True):
-        for row in range(stop - 1, start - 1, -1):
-            i = np.uint64(row)
-            if is_coarse[i] == wanted:
-                begin, end, k = starts[k - _ONE], starts[k], k - _ONE
-                force = add_row(load(x, i), begin, end, columns, entries, correction)
-                value = _put(x, i, add_scaled(zeros(x), 1 / diagonal[i], force), slots, projectors)
-                _add_to_columns(begin, end, columns, entries, value, x)
+    k, other = np.uint64(stop - start), np.uint64(coarse_count)
+    for first in range(stop + lag - _BLOCK, start - _BLOCK, -_BLOCK):
+        for wanted in (False, True):
+            low, high = _block(start, stop, first if wanted else first - lag)
+            for row in range(high - 1, low - 1, -1):
+                i = np.uint64(row)
+                if is_coarse[i] == wanted:
+                    begin, end, k = starts[k - _ONE], starts[k], k - _ONE
+                    force = add_row(load(x, i), begin, end, columns, entries, correction)
+                    value = add_scaled(zeros(x), 1 / diagonal[i], force)
+                    value = _put(x, i, value, slots, projectors)
+                    _add_to_columns(begin, end, columns, entries, value, x)
+            k, other = other, k

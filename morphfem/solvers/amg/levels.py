@@ -41,11 +41,14 @@ class Part:
     """The rows that have columns in other parts, with those."""
     coarse: tuple[int, int]
     """Where its coarse nodes start and stop on the next level."""
+    lag: int
+    """No fine node reads a coarse one that is more rows ahead than this."""
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
     parts: list[Part]
+    """The one with most entries comes first, so that the threads finish together."""
     diagonal: Floats
     is_coarse: Mask
     interpolation: tuple[Indices, Indices, Floats]
@@ -83,16 +86,19 @@ def _level(step: Coarsening, most_parts: int, is_narrow: bool) -> Level:
     like = np.empty(0, np.uint16 if is_narrow else np.float32)
     found = run_spans(_split, spans, *step.matrix.arrays, is_coarse, like, out=(diagonal,))
     parts = [
-        Part(spans[k], spans[k + 1], _kept(within), _kept(across), (bounds[k], bounds[k + 1]))
-        for k, (within, across) in enumerate(found)
+        Part(spans[k], spans[k + 1], _kept(within), _kept(across), (bounds[k], bounds[k + 1]), lag)
+        for k, (within, across, lag) in enumerate(found)
     ]
+    del found
     # A coarse node takes its own value, which needs no entry.
     starts, columns = unsigned_pattern(step.interpolation)
     is_kept = ~mask_of(len(columns), starts[:-1].compress(is_coarse))
     starts = starts.copy()
     starts[1:] -= np.cumsum(is_coarse, dtype=np.uint32)
     up = _kept((starts, columns[is_kept], step.interpolation.data[is_kept]))
-    return Level(parts, read_only(diagonal), is_coarse, up, _across(up[0], up[1], up[2], parts))
+    across = _across(up[0], up[1], up[2], parts)
+    parts.sort(key=lambda part: -len(part.within[1]))
+    return Level(parts, read_only(diagonal), is_coarse, up, across)
 
 
 def _across(starts: Indices, columns: Indices, entries: Floats, parts: list[Part]) -> Rows:
@@ -124,13 +130,13 @@ def _split(
     is_coarse: Mask,
     like: Any,
     lumped: Floats,
-) -> tuple[Any, Any]:
-    """Return a part's rows within and across, and add what they lack to the diagonal."""
+) -> tuple[Any, Any, int]:
+    """Return a part's rows within and across, and its lag. The diagonal gets what they lack."""
     size, room = stop - start, np.int64(starts[stop] - starts[start]) + 1
     rows, marks = np.empty(size, np.uint32), np.zeros((2, size + 1), np.uint32)
     found, values = np.empty((2, room), np.uint32), np.empty((2, room), like.dtype)
     least = _NEGLIGIBLE_IF_NARROW if like.itemsize == 2 else _NEGLIGIBLE
-    count = others = within = across = 0
+    count = others = within = across = lag = 0
     for wanted in (True, False):
         for i in range(start, stop):
             if is_coarse[i] != wanted:
@@ -145,6 +151,7 @@ def _split(
                     is_earlier = j - size * is_coarse[columns[at]] < i - size * wanted
                     found[0, within], values[0, within] = j, pull
                     within += counts & is_earlier
+                    lag = max(lag, (j - i) * (counts & is_earlier))
                 elif counts:
                     found[1, across], values[1, across] = j, pull
                     across += 1
@@ -155,4 +162,5 @@ def _split(
     return (
         (marks[0], found[0, :within], values[0, :within]),
         (rows[:others], marks[1, : others + 1], found[1, :across], values[1, :across]),
+        lag,
     )
