@@ -101,8 +101,9 @@ def thread_count() -> int:
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_name_prefix="morphfem")
+def _pool(workers: int) -> ThreadPoolExecutor:
+    """Without a limit it starts spare threads, which wake each other and each keep freed memory."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="morphfem")
 
 
 if hasattr(os, "register_at_fork"):
@@ -158,7 +159,8 @@ def for_each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[An
             results[k] = function(*item)
 
     # The context has the caller's ``np.errstate``.
-    futures = [_pool().submit(copy_context().run, work) for _ in range(1, count)]
+    pool = _pool(thread_count() - 1)
+    futures = [pool.submit(copy_context().run, work) for _ in range(1, count)]
     try:
         copy_context().run(work)
     finally:

@@ -3,7 +3,9 @@
 import ctypes
 import math
 import mmap
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -31,6 +33,30 @@ def mostly_zeros(shape: tuple[int, ...]) -> Floats:
         return np.zeros(shape)
     pages = mmap.mmap(-1, 8 * math.prod(shape), access=mmap.ACCESS_COPY)
     return np.frombuffer(pages).reshape(shape)
+
+
+class Room:
+    """Lends flat arrays to work in, and keeps them once the work is repeated.
+
+    New memory costs as much as several passes over it, and on a virtual machine far more. The first
+    array is not kept, since the set-up that follows its use needs that memory.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size, self._is_repeated = size, False
+        self._spare: deque[Floats] = deque(maxlen=1)
+
+    @contextmanager
+    def lent(self) -> Iterator[Floats]:
+        """Callers on different threads get different arrays."""
+        try:
+            array = self._spare.pop()
+        except IndexError:
+            array = np.empty(self._size)
+        yield array
+        if self._is_repeated:
+            self._spare.append(array)
+        self._is_repeated = True
 
 
 @cache

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from morphfem._core.arrays import Floats, Indices
+from morphfem._core.arrays import Floats, Indices, Mask
 from morphfem._core.jit import kernel, run
 from morphfem.errors import counted, place
 from morphfem.geometry.intersections import Boundary, Crossings
@@ -26,6 +26,7 @@ class Reference(Protocol):
     topology: Topology
     by_faces: bool
     sizes: Floats
+    degenerate: Mask
     reversed: Indices
 
     @property
@@ -58,21 +59,33 @@ class Verdict:
     def valid(self) -> bool:
         return len(self.inverted) == 0 and not self.faults and len(self.crossed) == 0
 
+    @cached_property
+    def least(self) -> tuple[float, float, float]:
+        """The worst corner now and before, and the least fraction that any cell keeps."""
+        assert self.before is not None
+        found = run(_least, len(self.worst), self.worst, self.before, cost=0.1)
+        worst, before, each = map(min, zip(*found, strict=True))
+        return worst, before, each
+
     @property
     def retained(self) -> tuple[float, float]:
         """The fraction of its quality that the worst corner keeps, and the least of any cell."""
-        assert self.before is not None
-        worst, before, each = np.min(
-            run(_least, len(self.worst), self.worst, self.before, cost=0.1), 0
-        )
-        return float(worst / before), float(each)
+        worst, before, each = self.least
+        return worst / before, each
 
-    def size_ratios(self) -> Floats:
-        """Return about the factor by which each cell has grown, and one for ``degenerate`` ones."""
-        ratios = np.empty(len(self.worst))
-        run(_ratios, len(ratios), self.sizes, self.validity.sizes, out=(ratios,), cost=0.1)
-        ratios[self.degenerate] = 1
-        return ratios
+    def size_ratios(self, cells: Indices | slice) -> Floats:
+        """Return about the factor by which cells have grown, and one for ``degenerate`` ones."""
+        assert self.sizes is not None
+        now, old = self.sizes[cells], self.validity.sizes[cells]
+        counts = (old != 0) & ~self.validity.degenerate[cells]
+        return np.abs(np.divide(now, old, out=np.ones(len(now)), where=counts))
+
+    @cached_property
+    def size_range(self) -> tuple[float, float]:
+        """The least and the largest of all ``size_ratios``."""
+        inputs = self.sizes, self.validity.sizes, self.validity.degenerate
+        least, most = zip(*run(_ratio_range, len(self.worst), *inputs, cost=0.1), strict=True)
+        return min(least), max(most)
 
     @cached_property
     def crossings(self) -> Crossings | None:
@@ -128,9 +141,12 @@ class Verdict:
         if self.sizes is None:
             return
         # The sizes are rough, so they only say which volumes are worth computing.
-        ratios = self.size_ratios()
+        low, high = 2 / _SIZE_LIMIT, _SIZE_LIMIT / 2
+        if low <= self.size_range[0] and self.size_range[1] <= high:
+            return
+        ratios = self.size_ratios(slice(None))
         ratios[self.inverted] = 1
-        cells = np.flatnonzero((ratios > _SIZE_LIMIT / 2) | (ratios < 2 / _SIZE_LIMIT))
+        cells = np.flatnonzero((ratios < low) | (ratios > high))
         ratios = ratios[cells]
         for kind, span in () if validity.by_faces else topology.spans.items():
             if (own := (cells >= span.start) & (cells < span.stop)).any():
@@ -161,6 +177,11 @@ def _least(start: int, stop: int, now: Floats, old: Floats) -> tuple[float, floa
 
 
 @kernel
-def _ratios(start: int, stop: int, now: Floats, old: Floats, ratios: Floats) -> None:
+def _ratio_range(
+    start: int, stop: int, now: Floats, old: Floats, is_poor: Mask
+) -> tuple[float, float]:
+    least, most = np.inf, 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
-        ratios[i] = abs(now[i] / old[i]) if old[i] != 0 else 1.0
+        ratio = 1.0 if is_poor[i] or old[i] == 0 else abs(now[i] / old[i])
+        least, most = min(least, ratio), max(most, ratio)
+    return least, most

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from morphfem._core.arrays import Floats
+from morphfem.geometry.verdict import Verdict
 from morphfem.motion.methods.auto import FOR_ELASTICITY, SMALL, Attempt, Chooser
 from morphfem.motion.methods.base import Method, Path
 from morphfem.motion.methods.elasticity import Elasticity
@@ -18,7 +18,8 @@ class SharedChooser(Chooser):
         self._is_small = piece.ranks.total(len(piece.skin.halo.owned)) <= SMALL[piece.mesh.cell_dim]
         self._has_polyhedra = piece.ranks.largest(bool(piece.topology.polyhedra))
 
-    def _median(self, values: Floats) -> float:
+    def _median_growth(self, verdict: Verdict) -> float:
+        values = verdict.size_ratios(slice(None))
         return self.problem.ranks.quantile(values, 0.5, np.ones(len(values)))
 
     def _candidates(self, path: Path, tried: list[Attempt]) -> Iterator[Method]:

@@ -86,11 +86,14 @@ class Piece(Problem):
         ):
             return known
         own = self.validity.check(points)
-        assert own.before is not None
-        least = ranks.least(np.array([own.worst.min(), own.before.min(), own.retained[1]]))
+        least = ranks.least(np.array(own.least))
         given = {item.name: getattr(own, item.name) for item in fields(own)}
         return SharedVerdict(
-            **given, piece=self, own=own, least=least, count=int(ranks.total(len(own.inverted)))
+            **given,
+            piece=self,
+            own=own,
+            least_of_all=least,
+            count=int(ranks.total(len(own.inverted))),
         )
 
     @cached_property
@@ -107,8 +110,7 @@ class SharedVerdict(Verdict):
 
     piece: Piece
     own: Verdict
-    least: Floats
-    """The worst corner, that in the reference, and the least fraction that any cell keeps."""
+    least_of_all: Floats
     count: int
     """Of all inverted cells."""
 
@@ -116,9 +118,10 @@ class SharedVerdict(Verdict):
     def valid(self) -> bool:
         return self.count == 0 and len(self.crossed) == 0
 
-    @property
-    def retained(self) -> tuple[float, float]:
-        return float(self.least[0] / self.least[1]), float(self.least[2])
+    @cached_property
+    def least(self) -> tuple[float, float, float]:
+        worst, before, each = self.least_of_all.tolist()
+        return worst, before, each
 
     @cached_property
     def crossings(self) -> Crossings:

@@ -8,9 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from morphfem._core.arrays import Floats, Indices
+from morphfem._core.arrays import Indices
 from morphfem._core.storage import Stored
 from morphfem.errors import ConvergenceError
+from morphfem.geometry.verdict import Verdict
 from morphfem.motion.methods.base import Method, Mover, Path, Solution, as_method, refusal
 from morphfem.motion.methods.cycles import Cycles, CyclesMover
 from morphfem.motion.methods.laplace import Laplace
@@ -119,27 +120,23 @@ class Chooser:
 
     def _scored(self, solution: Solution) -> Attempt:
         verdict = self.problem.check(solution.displacement, solution._verdict)
-        solution, each = replace(solution, _verdict=verdict), verdict.retained[1]
+        solution, (worst, before, each) = replace(solution, _verdict=verdict), verdict.least
         if solution.failure or not verdict.valid:
             return Attempt(solution)
-        assert verdict.before is not None
         # What the motion does to the cells on the wall, no method can undo.
         ranks = self.problem.ranks
-        best = ranks.least(
-            min(verdict.before.min(), verdict.worst[self._wall_cells].min(initial=1))
-        )
-        ratios = verdict.size_ratios()
-        sizes = ranks.least(ratios.min()) / self._median(ratios)
-        worst = ranks.least(verdict.worst.min())
+        best = ranks.least(min(before, verdict.worst[self._wall_cells].min(initial=1)))
+        sizes = ranks.least(verdict.size_range[0]) / self._median_growth(verdict)
         kept = np.array([worst / best, each, sizes])
         logger.info("%s kept %s of the worst corner, each corner and size", solution.method, kept)
         enough = _ENOUGH_IF_SMALL if self._is_small else _ENOUGH
-        worst_kept = worst / ranks.least(verdict.before.min())
+        worst_kept = worst / before
         merit = float(worst * np.sqrt(each * sizes))
         return Attempt(solution, float((kept / enough).min()), merit, float(worst_kept))
 
-    def _median(self, values: Floats) -> float:
-        return float(np.median(values[:: len(values) // 1000 + 1]))
+    def _median_growth(self, verdict: Verdict) -> float:
+        sample = slice(None, None, len(verdict.worst) // 1000 + 1)
+        return float(np.median(verdict.size_ratios(sample)))
 
     def _candidates(self, path: Path, tried: list[Attempt]) -> Iterator[Method]:
         """Yield the next method worth its cost, given the scores so far."""

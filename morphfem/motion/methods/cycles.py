@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from morphfem._core import checks
 from morphfem._core.arrays import Floats, Indices, mask_of, sum_rows, transformed_rows
 from morphfem._core.jit import by_chunks, kernel, run
-from morphfem._core.memory import release_memory
+from morphfem._core.memory import Room, release_memory
 from morphfem._core.storage import Stored
 from morphfem.fem.laplacian import EdgeGraph
 from morphfem.geometry import rotations as rot
@@ -120,6 +120,8 @@ class CyclesMover:
         self.rotations = RotationField(problem, walls, parts, reach, self.positions)
         self._is_held = bool(still.any())
         self._refits = None
+        self.room = Room(points.size * (points.shape[1] + 1))
+        """For the matrices and a field, or else for a cycle's vectors."""
         is_cheap = self.positions.is_direct and len(points) <= _MOST_FOR_REFITS
         if is_cheap and self._is_held and not parts.any() and self._is_one_body():
             self._refits = self._rigid_refits()
@@ -133,12 +135,11 @@ class CyclesMover:
         stretch = (self._orthogonal if orthogonal else self.stretch).fit(path.end)
         fit = self.walls.fit(path.end, stretch.stretch)
         at_walls = self.walls.vectors(fit, path)
-        room = _room(path.end)
-        move = _Move(
-            self, cycles, stretch, fit, at_walls, self.spread(at_walls, path.end, cycles, room)
-        )
-        matrices = gradients(move.vectors, self.stretch_shares, fit.stretch, room)
-        displacement = self.placed(matrices, path.end, cycles, room)
+        with self.room.lent() as room:
+            vectors = self.spread(at_walls, path.end, cycles, room)
+            matrices = gradients(vectors, self.stretch_shares, fit.stretch, room)
+            displacement = self.placed(matrices, path.end, cycles, room)
+        move = _Move(self, cycles, stretch, fit, at_walls, vectors)
         method = replace(method, solver=self.positions.solver.solver, orthogonal=orthogonal)
         is_constrained = not self.problem.constraints.ties
         return Solution(displacement, method, move.jvp, move.vjp, _is_constrained=is_constrained)
@@ -271,7 +272,11 @@ class _Move:
         )
 
     def vjp(self, gradient: Floats) -> Floats:
-        mover, room = self.mover, _room(gradient)
+        with self.mover.room.lent() as room:
+            return self._vjp(gradient, room)
+
+    def _vjp(self, gradient: Floats, room: Floats) -> Floats:
+        mover = self.mover
         d_matrices, d_end = mover.placed_transposed(gradient, self.cycles, room)
         d_vectors, d_stretch = gradients_transposed(
             self.vectors, mover.stretch_shares, self.fit.stretch, d_matrices
@@ -286,11 +291,6 @@ class _Move:
         allowed = mover.problem.constraints.project(d_end, room[: d_end.size].reshape(d_end.shape))
         by_chunks(np.subtract, d_end, allowed, d_end)
         return d_end
-
-
-def _room(field: Floats) -> Floats:
-    """New memory is slow, so one array has the matrices and a field, or else a cycle's vectors."""
-    return np.empty(field.size * (field.shape[1] + 1))
 
 
 def _couplings(problem: Problem) -> sparse.csr_array:
