@@ -12,6 +12,7 @@ from morphfem._core.arrays import Floats, Indices, Mask, mask_of, require_32_bit
 from morphfem._core.jit import by_chunks, kernel, run
 from morphfem._core.ranks import ALONE, Ranks
 from morphfem.constraints.ties import Ties
+from morphfem.mesh.numbering import Numbering
 
 # Normals closer than about 0.03 degrees are one normal, measured twice.
 PARALLEL = 1e-7
@@ -136,6 +137,21 @@ class Constraints:
         """Whether every component is constrained alike and apart from the others."""
         return len(self.sliding) == 0 and not self.has_rotations
 
+    def renumbered(self, numbering: Numbering) -> "Constraints":
+        """Return the same in another numbering, for which there must be no ties."""
+        if numbering.order is None:
+            return self
+        assert not self.ties
+        old, nodes = self.periodicity, numbering.nodes
+        pairs = Periodicity(nodes(old.dependent), nodes(old.independent), old.rotations)
+        return Constraints(
+            numbering.inward(self.dirichlet),
+            self.components,
+            nodes(self.sliding),
+            self.projectors,
+            pairs,
+        )
+
     def project(self, field: Floats, out: Floats | None = None) -> Floats:
         """Return the nearest allowed field; this map is its own transpose."""
         copy = np.empty(np.shape(field)) if out is None else out
@@ -149,7 +165,8 @@ class Constraints:
             gaps = field[ties.dependent].ravel() - weights @ field.ravel()
             field += (weights.T @ solve(gaps)).reshape(field.shape)
             return ties.completed(self.independent.project_in_place(field))
-        field[self._dirichlet_nodes] = 0
+        nodes = self._dirichlet_nodes
+        run(_clear_rows, len(nodes), nodes, out=(field,), cost=2)
         if self.periodicity:
             nodes, mean = self._class_means
             field[nodes] = (mean @ field[nodes].ravel()).reshape(-1, self.components)
@@ -290,6 +307,13 @@ def _project(start: int, stop: int, nodes: Indices, projectors: Floats, field: F
         for a in range(size):
             last = projectors[i, a, 2] * z if size == 3 else 0.0
             field[node, a] = projectors[i, a, 0] * x + projectors[i, a, 1] * y + last
+
+
+@kernel
+def _clear_rows(start: int, stop: int, nodes: Indices, field: Floats) -> None:
+    for node in nodes[start:stop]:
+        for k in range(field.shape[1]):
+            field[node, k] = 0
 
 
 @kernel

@@ -16,6 +16,7 @@ from morphfem.fem.laplacian import EdgeGraph
 from morphfem.geometry import rotations as rot
 from morphfem.mesh.graphs import components, with_values
 from morphfem.mesh.lengths import nearest_sources
+from morphfem.mesh.numbering import Numbering, local_order
 from morphfem.motion.methods.affine_walls import can_be_affine
 from morphfem.motion.methods.base import Method, Mover, Path, Solution
 from morphfem.motion.methods.gradient_field import gradient_changes, gradients, gradients_transposed
@@ -95,7 +96,10 @@ class Cycles(Method, Stored):
 
 
 class CyclesMover:
-    """The set-up, which serves all options but the solver."""
+    """The set-up, which serves all options but the solver.
+
+    The walls are fitted in the mesh's own numbering, and all other fields are in ``numbering``.
+    """
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
         problem.progress("setting up", 0)
@@ -110,14 +114,25 @@ class CyclesMover:
         self._orthogonal = self.stretch.orthogonal()
         self._wall_points = points[walls.nodes]
         nearest = nearest_sources(problem.lengths, mask_of(len(points), walls.nodes))
-        self.edge_graph = EdgeGraph(_couplings(problem), points)
+        # Ties lead to solves in full, in which multigrid renumbers by itself.
+        order = None if problem.constraints.ties else local_order(problem.lengths)
+        self.numbering = numbering = Numbering(order)
+        self.constraints, self._nodes = (
+            problem.constraints.renumbered(numbering),
+            numbering.nodes(walls.nodes),
+        )
+        self.edge_graph = graph = EdgeGraph(
+            numbering.graph(_couplings(problem)), numbering.inward(points)
+        )
         del problem.lengths  # No move reads this large cache, and it is quickly built again.
         self.positions = Stationary.of(
-            System(self.edge_graph.couplings, problem.constraints, points), solver
+            System(graph.couplings, self.constraints, graph.points), solver
         )
-        self.reach = reach = reach_of(problem, walls.nodes, still, nearest, self.positions.solver)
+        self.reach = reach = reach_of(
+            problem, walls.nodes, still, nearest, numbering, self.positions.solver
+        )
         del nearest
-        self.rotations = RotationField(problem, walls, parts, reach, self.positions)
+        self.rotations = RotationField(problem, walls, parts, reach, numbering, self.positions)
         self._is_held = bool(still.any())
         self._refits = None
         self.room = Room(points.size * (points.shape[1] + 1))
@@ -135,10 +150,11 @@ class CyclesMover:
         stretch = (self._orthogonal if orthogonal else self.stretch).fit(path.end)
         fit = self.walls.fit(path.end, stretch.stretch)
         at_walls = self.walls.vectors(fit, path)
+        end = self.numbering.inward(path.end)
         with self.room.lent() as room:
-            vectors = self.spread(at_walls, path.end, cycles, room)
+            vectors = self.spread(at_walls, end, cycles, room)
             matrices = gradients(vectors, self.stretch_shares, fit.stretch, room)
-            displacement = self.placed(matrices, path.end, cycles, room)
+            displacement = self.numbering.outward(self.placed(matrices, end, cycles, room))
         move = _Move(self, cycles, stretch, fit, at_walls, vectors)
         method = replace(method, solver=self.positions.solver.solver, orthogonal=orthogonal)
         is_constrained = not self.problem.constraints.ties
@@ -152,7 +168,7 @@ class CyclesMover:
         if self._refits is not None:
             weights = self.rotations.mean_weights
 
-            rigid = np.r_[weights @ at_walls, weights @ end[self.walls.nodes]]
+            rigid = np.r_[weights @ at_walls, weights @ end[self._nodes]]
             vectors += (rigid @ self._refits).reshape(vectors.shape)
         return vectors
 
@@ -162,7 +178,7 @@ class CyclesMover:
         d_walls, turns = np.zeros(1), d_vectors.shape[1]
         if self._refits is not None:
             d_rigid = np.outer(self.rotations.mean_weights, self._refits @ d_vectors.ravel())
-            d_end[self.walls.nodes] += d_rigid[:, turns:]
+            d_end[self._nodes] += d_rigid[:, turns:]
             d_walls = d_rigid[:, :turns]
         return self.rotations.transposed(d_vectors, (cycles + 1) // 2, room) + d_walls
 
@@ -171,9 +187,9 @@ class CyclesMover:
     ) -> Floats:
         """Return the displacement whose gradient is near ``matrices``; this map is linear too."""
 
-        start = self.reach.from_sources(end[self.walls.nodes])
+        start = self.reach.from_sources(end[self._nodes])
         run(_add_arms, len(end), *self._arms, matrices, out=(start,), cost=2)
-        self.problem.constraints.prescribe_in_place(start, end)
+        self.constraints.prescribe_in_place(start, end)
         return self.positions.balanced(
             partial(self.edge_graph.misfit, matrices), start, cycles, room
         )
@@ -186,9 +202,9 @@ class CyclesMover:
         (count, dim), size = gradient.shape, gradient.size
         d_matrices = self.edge_graph.moments(d_load, room[:-size].reshape(count, dim, dim))
         del d_load
-        d_start = self.problem.constraints.project(d_end, room[-size:].reshape(count, dim))
+        d_start = self.constraints.project(d_end, room[-size:].reshape(count, dim))
         run(_add_arms_transposed, len(d_end), *self._arms, d_start, out=(d_matrices,), cost=2)
-        d_end[self.walls.nodes] += self.reach.to_sources(d_start)
+        d_end[self._nodes] += self.reach.to_sources(d_start)
         return d_matrices, d_end
 
     @property
@@ -221,17 +237,17 @@ class CyclesMover:
         The shape is ``(motions, nodes * components)``. Thin cells away from the walls need this:
         their long edges turn by more than the rotation that the Laplacian spreads.
         """
-        graph, walls, (count, dim) = self.edge_graph, self.walls, self.edge_graph.points.shape
+        graph, nodes, (count, dim) = self.edge_graph, self._nodes, self.edge_graph.points.shape
         constraints, identity = self.rotations.constraints, np.tile(np.eye(dim), (count, 1, 1))
         turns = constraints.components
         arms = self._wall_points - self.rotations.mean_weights @ self._wall_points
         scales, ends, starts = np.r_[np.ones(turns), np.full(dim, self.reach.size)], [], []
         for motion in np.diag(scales):
             end, at_walls = np.zeros((count, dim)), np.tile(motion[:turns], (len(arms), 1))
-            end[walls.nodes] = motion[turns:] + transformed_rows(
-                rot.rotated(identity[walls.nodes], at_walls), arms
+            end[nodes] = motion[turns:] + transformed_rows(
+                rot.rotated(identity[nodes], at_walls), arms
             )
-            ends.append(self.problem.constraints.particular(end))
+            ends.append(self.constraints.particular(end))
             starts.append(self.spread(at_walls, ends[-1], 1))
 
         def change(vectors: Floats, end: Floats) -> Floats:
@@ -262,18 +278,16 @@ class _Move:
     def jvp(self, d_end: Floats) -> Floats:
         mover, d_stretch = self.mover, self.stretch.change(d_end)
         d_walls = rot.spins_of(self.at_walls, self.fit.spins(d_end, d_stretch), inverse=True)
+        d_end = mover.numbering.inward(d_end)
         d_vectors = mover.spread(d_walls, d_end, self.cycles)
-        return mover.placed(
-            gradient_changes(
-                self.vectors, mover.stretch_shares, self.fit.stretch, d_vectors, d_stretch
-            ),
-            d_end,
-            self.cycles,
+        changes = gradient_changes(
+            self.vectors, mover.stretch_shares, self.fit.stretch, d_vectors, d_stretch
         )
+        return mover.numbering.outward(mover.placed(changes, d_end, self.cycles))
 
     def vjp(self, gradient: Floats) -> Floats:
         with self.mover.room.lent() as room:
-            return self._vjp(gradient, room)
+            return self._vjp(self.mover.numbering.inward(gradient), room)
 
     def _vjp(self, gradient: Floats, room: Floats) -> Floats:
         mover = self.mover
@@ -286,6 +300,7 @@ class _Move:
             mover.spread_transposed(d_vectors, d_end, self.cycles, room),
             inverse=True,
         )
+        d_end = mover.numbering.outward(d_end)
         self.stretch.add_gradient(d_stretch + self.fit.add_gradient(torques, d_end), d_end)
         # The allowed part of a path's end is zero, and has no gradient.
         allowed = mover.problem.constraints.project(d_end, room[: d_end.size].reshape(d_end.shape))

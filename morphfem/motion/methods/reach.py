@@ -7,6 +7,7 @@ import numpy as np
 from morphfem._core.arrays import Floats, Indices, Mask
 from morphfem._core.jit import inline, kernel, run
 from morphfem.constraints.linear import Constraints
+from morphfem.mesh.numbering import Numbering
 from morphfem.motion.methods.problem import Problem
 from morphfem.solvers.base import LinearSolver
 
@@ -53,14 +54,21 @@ def reach_of(
     walls: Indices,
     still: Mask,
     nearest: tuple[Indices, Floats],
+    numbering: Numbering,
     solver: LinearSolver,
 ) -> Reach:
-    """``nearest`` has the node of the ``walls`` that is nearest to each node, and its distance."""
-    shares = np.isfinite(nearest[1]).astype(float)
+    """``nearest`` has the node of the ``walls`` that is nearest to each node, and its distance.
+
+    The ``solver`` and the result are in the ``numbering``, and the rest is in the mesh's own.
+    """
+    sources, distances = map(numbering.inward, nearest)
+    shares = np.isfinite(distances).astype(float)
     if still.any():
         periodicity, ties = problem.constraints.periodicity.scalar(), problem.constraints.ties
-        scalar = Constraints(problem.held, 1, periodicity=periodicity, ties=ties)
-        start = scalar.particular(still[:, None].astype(float))
+        scalar = Constraints(problem.held, 1, periodicity=periodicity, ties=ties).renumbered(
+            numbering
+        )
+        start = scalar.particular(numbering.inward(still)[:, None].astype(float))
         shares *= (
             1 - solver.constrained(scalar).solve(start=start, tolerance=_SHARE_TOLERANCE)[:, 0]
         )
@@ -68,7 +76,7 @@ def reach_of(
     rows[walls] = np.arange(len(walls))
     spread = problem.mesh.points[walls].var(axis=0).sum() if len(walls) else 0.0
     size = 3 * np.sqrt(spread) or 1.0
-    return Reach(rows[nearest[0]], (nearest[1] / size).astype(np.float32), shares, size, len(walls))
+    return Reach(rows[sources], (distances / size).astype(np.float32), shares, size, len(walls))
 
 
 @inline

@@ -11,6 +11,7 @@ from morphfem._core.arrays import Floats, Indices, sum_rows
 from morphfem._core.jit import kernel, run
 from morphfem.constraints.linear import Constraints, Periodicity
 from morphfem.mesh.graphs import edge_means, rows_of, with_values
+from morphfem.mesh.numbering import Numbering
 from morphfem.motion.methods.problem import Problem
 from morphfem.motion.methods.reach import Reach, nearness
 from morphfem.motion.methods.walls import Walls, rotation_constraints, wall_areas
@@ -30,11 +31,20 @@ class RotationField:
     """The linear map from the rotation vectors of the walls to those of all nodes."""
 
     def __init__(
-        self, problem: Problem, walls: Walls, parts: Indices, reach: Reach, positions: Stationary
+        self,
+        problem: Problem,
+        walls: Walls,
+        parts: Indices,
+        reach: Reach,
+        numbering: Numbering,
+        positions: Stationary,
     ) -> None:
-        """``parts`` has the part of the mesh that each wall node is in, which has its own mean."""
-        self._nodes, self._reach = walls.nodes, reach
-        self.constraints = constraints = rotation_constraints(problem)
+        """``parts`` has the part of the mesh that each wall node is in, which has its own mean.
+
+        Fields are in the ``numbering``.
+        """
+        self._nodes, self._reach = numbering.nodes(walls.nodes), reach
+        self.constraints = constraints = rotation_constraints(problem).renumbered(numbering)
         self._mean_axes = _common_axes(constraints, problem)
         # A planar rotation has one component, so one solve takes both parts.
         self._solver = positions.constrained(

@@ -8,10 +8,10 @@ from copy import copy
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from morphfem._core.arrays import Floats, Indices, transformed_rows
 from morphfem._core.jit import kernel, run, thread_count
+from morphfem.mesh.numbering import local_order
 from morphfem.solvers.amg.coarsening import coarsenings
 from morphfem.solvers.amg.cycle import Cycle
 from morphfem.solvers.amg.galerkin import Rounded, galerkin_product
@@ -161,15 +161,10 @@ def scalar_matrix(system: System) -> sparse.csr_array:
 
 
 def _in_local_order(basis: sparse.csr_array, matrix: sparse.csr_array) -> sparse.csr_array:
-    """Renumber the unknowns if neighbours lie far apart in memory, as a mesher leaves them.
-
-    The order of a structured grid is kept, since it coarsens more evenly than any other.
-    """
-    sample = np.arange(0, matrix.nnz, matrix.nnz // 1000 + 1, dtype=matrix.indptr.dtype)
-    gaps = np.abs(matrix.indices[sample] - np.searchsorted(matrix.indptr, sample, "right"))
-    if not len(gaps) or np.median(gaps) < 2 * matrix.shape[0] ** (2 / 3):
+    """Renumber the unknowns if neighbours lie far apart in memory."""
+    if (order := local_order(matrix)) is None:
         return basis
-    columns = basis[reverse_cuthill_mckee(matrix, symmetric_mode=True)].indices
+    columns = basis[order].indices
     places, ranks = np.empty((2, basis.shape[1]), np.int32)
     places[columns] = np.arange(len(columns))
     ranks[np.argsort(places)] = np.arange(len(ranks))

@@ -80,7 +80,8 @@ def hierarchy(coarsenings: Iterable[Coarsening], parts: int, is_narrow: bool) ->
 
 def _level(step: Coarsening, most_parts: int, is_narrow: bool) -> Level:
     is_coarse, count = step.is_coarse, len(step.is_coarse)
-    size = max(min(most_parts, count // _LEAST_ROWS_FOR_PART), 1)
+    # Two or four threads cannot share five parts evenly.
+    size = min(most_parts, 1 << max((count // _LEAST_ROWS_FOR_PART).bit_length() - 1, 0))
     spans, diagonal = [count * k // size for k in range(size + 1)], np.empty(count)
     bounds = [int(np.count_nonzero(is_coarse[:span])) for span in spans]
     like = np.empty(0, np.uint16 if is_narrow else np.float32)
