@@ -3,12 +3,16 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import morphfem as mf
 from morphfem._core import memory
+from morphfem.mesh.base import topology_of
+from morphfem.mesh.numbering import local_order
+from morphfem.solvers.amg.levels import Part
 from tests.grids import (
     ROOT,
     SAMPLES,
@@ -341,3 +345,73 @@ def test_conjugate_gradients_take_over_from_a_poor_factorization(monkeypatch):
     solved = mf.deform(mesh, turn, method="cycles")
     assert np.abs(solved.points - refined.points).max() < 1e-9
     assert np.allclose(solved.vjp(mesh.points), refined.vjp(mesh.points))
+
+
+def shuffled(mesh):
+    """Return the mesh with its nodes in a random order, and that order."""
+    order = np.random.default_rng(0).permutation(len(mesh.points))
+    places = np.argsort(order)
+    cells, groups = ({k: places[v] for k, v in x.items()} for x in (mesh.cells, mesh.groups))
+    other = mf.Mesh(mesh.points[order], cells, groups)
+    assert local_order(topology_of(other).adjacency) is not None
+    return other, order
+
+
+ENDS = [{"sliding": "bottom", "free": "top"}, {"periodic": [("bottom", "top")]}]
+
+
+def twist(x):
+    return mf.Rotate(8, (0.3, 0, 0), (0, 0, 1))(x) * (1 + 0.5 * np.sin(np.pi * x[:, 2:] / 3))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("roles", ENDS)
+def test_derivatives_in_a_meshers_numbering(roles, solver):
+    mesh = shuffled(extrude(annulus(32, 12), 6, 3.0))[0]
+    wall = mesh.points[mf.Deformer(mesh, "wall", **roles).nodes]
+    direction = wave(wall * (1, 1, 0), 1) * (1, 1, 0)
+    check(mesh, "wall", roles, twist(wall), direction, mf.Cycles(1, solver))
+
+
+# With periodic pairs, the two orders give different hierarchies.
+@pytest.mark.parametrize(
+    ("roles", "solver"), [(ENDS[0], "direct"), (ENDS[0], "multigrid"), (ENDS[1], "direct")]
+)
+def test_renumbering_inside_does_not_change_the_move(roles, solver, monkeypatch):
+    mesh, method = shuffled(extrude(annulus(32, 12), 6, 3.0))[0], mf.Cycles(1, solver)
+    renumbered = mf.deform(mesh, {"wall": twist}, method=method, **roles)
+    monkeypatch.setattr("morphfem.motion.methods.cycles.local_order", lambda graph: None)
+    as_given = mf.deform(mesh, {"wall": twist}, method=method, **roles)
+    assert np.abs(renumbered.points - as_given.points).max() < 1e-9
+
+
+def test_a_meshers_numbering_changes_no_planar_move():
+    mesh, move = annulus(64, 30), {"wall": mf.Rotate(25, (0.4, 0.1))}
+    other, order = shuffled(mesh)
+    found = [mf.deform(m, move, method="cycles").points for m in (mesh, other)]
+    assert np.abs(found[0][order] - found[1]).max() < 1e-9
+
+
+def test_later_moves_leave_earlier_results_alone():
+    mesh = extrude(annulus(24, 10), 5, 3.0)
+    deformer = mf.Deformer(mesh, "wall", free=["bottom", "top"], method=mf.Cycles(1, "multigrid"))
+    moves = [0.05 * wave(mesh.points[deformer.nodes], seed % 2) for seed in range(6)]
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(deformer, moves))
+        gradients = list(pool.map(lambda result: result.vjp(mesh.points), results))
+    for k in range(2, 6):
+        assert np.array_equal(results[k].points, results[k % 2].points)
+        assert np.array_equal(gradients[k], gradients[k % 2])
+    assert not np.array_equal(results[0].points, results[1].points)
+
+
+def test_the_lag_of_a_sweep_does_not_change_the_cycle(monkeypatch):
+    mesh, move = box("hexahedron", 20), {"xmin": lambda x: 0.1 * x * (1 - x)}
+    lagging = mf.deform(mesh, move, method=mf.Cycles(solver="multigrid"))
+
+    def coarse_nodes_first(start, stop, *rest):
+        return Part(start, stop, *rest[:-1], lag=stop - start)
+
+    monkeypatch.setattr("morphfem.solvers.amg.levels.Part", coarse_nodes_first)
+    plain = mf.deform(mesh, move, method=mf.Cycles(solver="multigrid"))
+    assert np.abs(lagging.points - plain.points).max() < 1e-14
