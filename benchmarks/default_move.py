@@ -20,7 +20,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -87,14 +87,19 @@ def store(path, make, options):
 
 def bytes_in_kernels(work):
     """Add up the arrays that kernels are given. Some are read in part, and a few are left out."""
-    sizes = []
+    # A kernel that runs piece by piece gets all points each time, and reads them once in all.
+    sizes, recent = [], deque(maxlen=2)
 
     def count(frame, event, _):
         if event != "call":
             return
         found = frame.f_locals
         if frame.f_code.co_name == "run_spans":
-            arrays = (*found["inputs"], *found["out"])
+            before = next((ids for kernel, ids in recent if kernel is found["function"]), ())
+            places = [getattr(x, "ctypes", None) and x.ctypes.data for x in found["inputs"]]
+            inputs = zip(found["inputs"], places, strict=True)
+            arrays = (*(x for x, place in inputs if place not in before), *found["out"])
+            recent.append((found["function"], places))
         elif frame.f_code.co_name == "by_chunks":
             arrays = found["arrays"]
         elif frame.f_code.co_name == "__call__" and {"array", "depth"} <= found.keys():
@@ -131,23 +136,29 @@ def serve(path):
     }
     print(json.dumps(figures), flush=True)
 
-    def best(work):
-        return min(timed(work)[1] for _ in range(repeats))
+    def in_a_loop(work):
+        """The mean time of a call, with the last result still held, as in a design loop."""
+        last, start = work(), time.perf_counter()
+        for _ in range(repeats):
+            last = work()
+        del last
+        return (time.perf_counter() - start) / repeats
 
-    traffic = None
+    moves = []
     for line in sys.stdin:
         if line.strip() == "vjp":
-            figures = {"its vjp, s": best(lambda: result.vjp(points))}
+            figures = {"its vjp, s": in_a_loop(lambda: result.vjp(points))}
         elif line.strip() == "move":
-            figures = {"a further move, s": (further := best(lambda: deformer(displacement)))}
+            figures = {"a further move, s": in_a_loop(lambda: deformer(displacement))}
+            moves += figures.values()
             if points.shape[1] == 2:
-                figures["SciPy's RBF, s"] = best(rbf(points, result.points, groups["wall"]))
+                figures["SciPy's RBF, s"] = in_a_loop(rbf(points, result.points, groups["wall"]))
         else:
-            traffic = traffic or bytes_in_kernels(lambda: deformer(displacement))
+            traffic = bytes_in_kernels(lambda: deformer(displacement))
             copy = partial(np.copyto, *(stream := np.ones((2, 20_000_000))))
             figures = {
-                "GB/s in that move": traffic / further / 1e9,
-                "GB/s in a copy on one thread": stream.nbytes / best(copy) / 1e9,
+                "GB/s in that move": traffic / np.median(moves) / 1e9,
+                "GB/s in a copy on one thread": stream.nbytes / in_a_loop(copy) / 1e9,
             }
             del copy, stream
         print(json.dumps(figures), flush=True)

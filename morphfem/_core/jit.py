@@ -34,8 +34,8 @@ _SMALLEST_PART = 10_000
 # From this many smallest parts for each thread on, work is cut more finely.
 _LONG_PART, _PARTS_FOR_THREAD = 10, 8
 _CHUNK = 1 << 15
-# Work that is already shared among the threads is not shared again.
-_IS_SHARED = ContextVar("is_shared", default=False)
+# Within work that is shared among the threads, each item has only its share of them.
+_SHARE: ContextVar[int | None] = ContextVar("share", default=None)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -100,6 +100,11 @@ def thread_count() -> int:
     return int(numba.config.NUMBA_DEFAULT_NUM_THREADS)  # type: ignore[attr-defined]
 
 
+def threads_at_hand() -> int:
+    """Return how many threads the caller can give work to."""
+    return _SHARE.get() or thread_count()
+
+
 @cache
 def _pool(workers: int) -> ThreadPoolExecutor:
     """Without a limit it starts spare threads, which wake each other and each keep freed memory."""
@@ -146,11 +151,12 @@ def for_each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[An
     count = _threads_for(len(arguments[0]))
     if count == 1:
         return list(map(function, *arguments))
+    share = threads_at_hand() // count
     results: list[Any] = [None] * len(arguments[0])
     waiting = deque(enumerate(zip(*arguments, strict=True)))
 
     def work() -> None:
-        _IS_SHARED.set(True)
+        _SHARE.set(share)
         while True:
             try:
                 k, item = waiting.popleft()
@@ -182,4 +188,4 @@ def by_chunks(function: Callable[..., Any], *arrays: Any) -> list[Any]:
 
 
 def _threads_for(items: int) -> int:
-    return 1 if items < 2 or _IS_SHARED.get() else min(items, thread_count())
+    return 1 if items < 2 else min(items, threads_at_hand())

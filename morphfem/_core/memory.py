@@ -43,8 +43,8 @@ class Room:
     """
 
     def __init__(self, size: int) -> None:
-        self._size, self._is_repeated = size, False
-        self._spare: deque[Floats] = deque(maxlen=1)
+        self._size, self.is_kept = size, False
+        self._spare: deque[Floats] = deque(maxlen=2)
 
     @contextmanager
     def lent(self) -> Iterator[Floats]:
@@ -54,9 +54,9 @@ class Room:
         except IndexError:
             array = np.empty(self._size)
         yield array
-        if self._is_repeated:
+        if self.is_kept:
             self._spare.append(array)
-        self._is_repeated = True
+        self.is_kept = True
 
 
 @cache

@@ -46,7 +46,7 @@ class Numbering:
         return _rows(field, self._places)
 
     def graph(self, graph: sparse.csr_array) -> sparse.csr_array:
-        """Return the same edges between the renumbered nodes; their rows are not sorted."""
+        """Return the same edges between the renumbered nodes."""
         if self.order is None:
             return graph
         starts = np.zeros_like(graph.indptr)
@@ -54,7 +54,10 @@ class Numbering:
         out = np.empty_like(graph.indices), np.empty_like(graph.data)
         inputs = graph.indptr, graph.indices, graph.data, self.order, self._places, starts
         run(_renumbered, len(self.order), *inputs, out=out, cost=10)
-        return sparse.csr_array((out[1], out[0], starts), graph.shape)
+        renumbered = sparse.csr_array((out[1], out[0], starts), graph.shape)
+        # SciPy would sort them later, and so spoil any other matrix that shares these indices.
+        renumbered.sort_indices()
+        return renumbered
 
 
 def _rows(field: Floats, rows: Indices | None) -> Floats:

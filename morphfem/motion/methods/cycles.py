@@ -132,11 +132,13 @@ class CyclesMover:
             problem, walls.nodes, still, nearest, numbering, self.positions.solver
         )
         del nearest
-        self.rotations = RotationField(problem, walls, parts, reach, numbering, self.positions)
-        self._is_held = bool(still.any())
-        self._refits = None
         self.room = Room(points.size * (points.shape[1] + 1))
         """For the matrices and a field, or else for a cycle's vectors."""
+        self.rotations = RotationField(
+            problem, walls, parts, reach, numbering, self.positions, self.room
+        )
+        self._is_held = bool(still.any())
+        self._refits = None
         is_cheap = self.positions.is_direct and len(points) <= _MOST_FOR_REFITS
         if is_cheap and self._is_held and not parts.any() and self._is_one_body():
             self._refits = self._rigid_refits()

@@ -5,10 +5,13 @@ rest. The edge Laplacian alone would carry them all alike to the far field, wher
 moves a node far.
 """
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from morphfem._core.arrays import Floats, Indices, sum_rows
-from morphfem._core.jit import kernel, run
+from morphfem._core.jit import for_each, kernel, run, threads_at_hand
+from morphfem._core.memory import Room
 from morphfem.constraints.linear import Constraints, Periodicity
 from morphfem.mesh.graphs import edge_means, rows_of, with_values
 from morphfem.mesh.numbering import Numbering
@@ -38,12 +41,13 @@ class RotationField:
         reach: Reach,
         numbering: Numbering,
         positions: Stationary,
+        room: Room,
     ) -> None:
         """``parts`` has the part of the mesh that each wall node is in, which has its own mean.
 
         Fields are in the ``numbering``.
         """
-        self._nodes, self._reach = numbering.nodes(walls.nodes), reach
+        self._nodes, self._reach, self._room = numbering.nodes(walls.nodes), reach, room
         self.constraints = constraints = rotation_constraints(problem).renumbered(numbering)
         self._mean_axes = _common_axes(constraints, problem)
         # A planar rotation has one component, so one solve takes both parts.
@@ -64,7 +68,7 @@ class RotationField:
             both = self._extended(np.hstack(parts), cycles, room)
             vectors, rough = both[:, :1].copy(), both[:, 1:].copy()
         else:
-            vectors, rough = (self._extended(part, cycles, room) for part in parts)
+            vectors, rough = self._both(self._extended, parts, cycles, room)
         weighted = self.mean_weights[:, None] * at_walls
         means = sum_rows(self._parts[:-1], weighted, self._part_count) @ self._mean_axes
         run(_blend, len(rough), *self._blending, means, rough, out=(vectors,))
@@ -80,7 +84,7 @@ class RotationField:
                 self._extended_transposed(np.hstack(fields), cycles, room), 2
             )
         else:
-            d_smooth, d_rough = (self._extended_transposed(field, cycles, room) for field in fields)
+            d_smooth, d_rough = self._both(self._extended_transposed, fields, cycles, room)
         d_mean = (
             self.mean_weights[:, None] * (np.sum(sums, axis=0) @ self._mean_axes)[self._parts[:-1]]
         )
@@ -89,6 +93,22 @@ class RotationField:
     @property
     def _blending(self) -> tuple[Floats, Floats, Indices, Indices]:
         return self._reach.shares, self._reach.distances, self._reach.sources, self._parts
+
+    def _both(
+        self,
+        extend: Callable[..., Floats],
+        parts: Sequence[Floats],
+        cycles: int,
+        room: Floats | None,
+    ) -> list[Floats]:
+        """Threads wait for each other on every level of a cycle, but not if each has its own.
+
+        That takes a second room, which pays only in a loop of moves.
+        """
+        if self._solver.is_exact or threads_at_hand() % 2 or not self._room.is_kept:
+            return [extend(part, cycles, room) for part in parts]
+        with self._room.lent() as other:
+            return for_each(extend, parts, [cycles] * 2, [room, other])
 
     def _extended(self, values: Floats, cycles: int, room: Floats | None) -> Floats:
         constraints = self._solver.solver.system.constraints

@@ -373,12 +373,12 @@ def test_derivatives_in_a_meshers_numbering(roles, solver):
     check(mesh, "wall", roles, twist(wall), direction, mf.Cycles(1, solver))
 
 
-# With periodic pairs, the two orders give different hierarchies.
-@pytest.mark.parametrize(
-    ("roles", "solver"), [(ENDS[0], "direct"), (ENDS[0], "multigrid"), (ENDS[1], "direct")]
-)
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("roles", ENDS)
 def test_renumbering_inside_does_not_change_the_move(roles, solver, monkeypatch):
-    mesh, method = shuffled(extrude(annulus(32, 12), 6, 3.0))[0], mf.Cycles(1, solver)
+    # The two orders give different hierarchies, so both have to converge.
+    monkeypatch.setattr("morphfem.motion.methods.reach._SHARE_TOLERANCE", 1e-11)
+    mesh, method = shuffled(extrude(annulus(32, 12), 6, 3.0))[0], mf.Cycles(80, solver)
     renumbered = mf.deform(mesh, {"wall": twist}, method=method, **roles)
     monkeypatch.setattr("morphfem.motion.methods.cycles.local_order", lambda graph: None)
     as_given = mf.deform(mesh, {"wall": twist}, method=method, **roles)
@@ -392,12 +392,15 @@ def test_a_meshers_numbering_changes_no_planar_move():
     assert np.abs(found[0][order] - found[1]).max() < 1e-9
 
 
-def test_later_moves_leave_earlier_results_alone():
+@pytest.mark.parametrize("threads", "1234")
+def test_later_moves_leave_earlier_results_alone(threads, monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
     mesh = extrude(annulus(24, 10), 5, 3.0)
     deformer = mf.Deformer(mesh, "wall", free=["bottom", "top"], method=mf.Cycles(1, "multigrid"))
     moves = [0.05 * wave(mesh.points[deformer.nodes], seed % 2) for seed in range(6)]
+    results = [deformer(move) for move in moves[:2]]
     with ThreadPoolExecutor(3) as pool:
-        results = list(pool.map(deformer, moves))
+        results += pool.map(deformer, moves[2:])
         gradients = list(pool.map(lambda result: result.vjp(mesh.points), results))
     for k in range(2, 6):
         assert np.array_equal(results[k].points, results[k % 2].points)
