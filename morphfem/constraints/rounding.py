@@ -1,7 +1,8 @@
-"""One tangent plane for each node of second-order faces, at the place where it starts.
+"""One tangent plane for each node that starts on a slight crease.
 
-Such faces meet at a small angle, and their nodes lie on those creases. Without this, a motion
-would have no derivative at rest. First-order faces are rounded as the surface is built.
+Second-order faces meet at a small angle, and so do a surface and its continuation past a border.
+Without this, a motion would have no derivative at rest. Creases between first-order faces are
+rounded as the surface is built.
 """
 
 import numpy as np
@@ -17,9 +18,15 @@ class Rounding:
     """``sizes`` has the shortest edge at each node of the mesh."""
 
     def __init__(self, surface: SlipSurface, sizes: Floats) -> None:
-        edges, origin = surface.features.boundary.edges, surface.origin
-        is_curved = mask_of(len(sizes), edges[edges[:, 2] >= 0])[surface.nodes]
-        self._rows = rows = np.flatnonzero(is_curved & origin.directions.any(axis=1))
+        features, origin, count = surface.features, surface.origin, len(sizes)
+        edges, face_counts = features.boundary.edges, features.boundary.face_counts
+        is_curved = mask_of(count, edges[edges[:, 2] >= 0])[surface.nodes]
+        on_border = mask_of(count, edges[face_counts == 1, :2])[surface.nodes]
+        is_end = (
+            np.bincount(edges[features.curves, :2].ravel(), minlength=count)[surface.nodes] == 1
+        )
+        on_crease = is_curved | np.where(surface.on_feature, is_end, on_border)
+        self._rows = rows = np.flatnonzero(on_crease & origin.directions.any(axis=1))
         self._points, self._axes = in_3d(origin.points[rows]), origin.directions[rows]
         self._radii, self._on_curve = _RADIUS * sizes[surface.nodes[rows]], surface.on_feature[rows]
 

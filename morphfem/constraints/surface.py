@@ -9,7 +9,7 @@ import numpy as np
 
 from morphfem._core.arrays import Floats, Indices, Mask, in_3d, mask_of, outer_products, unit
 from morphfem._core.jit import run
-from morphfem.constraints.boundary import BoundaryTopology, mesh_boundary
+from morphfem.constraints.boundary import BoundaryTopology
 from morphfem.constraints.features import Features
 from morphfem.constraints.projection import (
     VERTICES,
@@ -17,7 +17,6 @@ from morphfem.constraints.projection import (
     project_onto_curves,
     project_onto_faces,
 )
-from morphfem.mesh.mesh import Mesh
 
 _FLAT = 1e-9
 
@@ -94,11 +93,6 @@ class SlipSurface:
         self.face_rows: Indices = np.flatnonzero(~self.on_feature)
         self.curve_rows: Indices = np.flatnonzero(on_curve & ~is_corner)
         self.origin: Projection = self._origin()
-
-    @staticmethod
-    def of_mesh(mesh: Mesh, feature_angle: float, declared: bool = True) -> "SlipSurface":
-        """Return the boundary and the interfaces of a mesh, or a surface mesh itself."""
-        return SlipSurface(mesh_boundary(mesh, declared), mesh.points, feature_angle)
 
     def part(self, rows: Indices) -> "SlipSurface":
         """Return the same surface with only some of its nodes, none of which is a corner."""

@@ -2,10 +2,14 @@ import numpy as np
 import pytest
 
 import morphfem as mf
-from morphfem.constraints.boundary import BoundaryTopology, group_boundary
+from morphfem.constraints.boundary import BoundaryTopology, group_boundary, mesh_boundary
 from morphfem.constraints.surface import SlipSurface
 from tests.grids import LINEAR, QUADRATIC, box, mix_windings, random_rotation
 from tests.surfaces import sheet, sphere, tube
+
+
+def surface_of(mesh, feature_angle):
+    return SlipSurface(mesh_boundary(mesh, True), mesh.points, feature_angle)
 
 
 def freedoms(slip):
@@ -26,7 +30,7 @@ def shaken(slip, mesh, amount, seed=0):
 def test_nodes_of_a_box_keep_their_face_edge_or_corner(kind):
     cube = mix_windings(box(kind, 3))
     turn = random_rotation(cube.dim)
-    slip = SlipSurface.of_mesh(mf.Mesh(cube.points @ turn, cube.cells), 30)
+    slip = surface_of(mf.Mesh(cube.points @ turn, cube.cells), 30)
     assert np.array_equal(slip.nodes, cube.groups["boundary"])
     start = cube.points[slip.nodes]
     loose = (start > 0) & (start < 1)
@@ -44,7 +48,7 @@ def test_landing_on_a_sphere_is_of_higher_order_than_its_facets(kind):
     errors = []
     for n in (8, 16):
         mesh = mix_windings(sphere(kind, n))
-        slip = SlipSurface.of_mesh(mesh, 30)
+        slip = surface_of(mesh, 30)
         assert not slip.on_feature.any()
         wanted = shaken(slip, mesh, 0.4)
         landed, projectors = land(slip, wanted)
@@ -64,12 +68,12 @@ def test_a_sliver_on_a_smooth_surface_is_no_feature():
     points, (a, b, c) = mesh.points.copy(), mesh.cells["triangle"][40]
     middle = points[b] + points[c] + 1e-3 * points[a]
     points[a] = middle / np.linalg.norm(middle)
-    assert not SlipSurface.of_mesh(mesh.with_points(points), 30).on_feature.any()
+    assert not surface_of(mesh.with_points(points), 30).on_feature.any()
 
 
 def test_rims_slide_round_their_circle():
     mesh = tube()
-    slip = SlipSurface.of_mesh(mesh, 30)
+    slip = surface_of(mesh, 30)
     rim = np.abs(mesh.points[:, 2]) == 0.5
     assert np.array_equal(freedoms(slip), np.where(rim, 1, 2))
     landed = land(slip, shaken(slip, mesh, 0.3))[0]
@@ -80,14 +84,14 @@ def test_rims_slide_round_their_circle():
 def test_a_node_does_not_cross_a_thin_wall():
     ball = sphere("tetra", 10)
     lens = ball.with_points(ball.points * (1, 1, 0.01))
-    slip = SlipSurface.of_mesh(lens, 180)
+    slip = surface_of(lens, 180)
     top = ball.points[:, 2] > 0.5
     assert (land(slip, lens.points * (1, 1, -1))[0][top, 2] > 0).all()
 
 
 def test_a_plane_stays_flat_up_to_a_fillet():
     mesh = sheet("triangle", 10, lambda p: np.maximum(p[:, 0] - 0.5, 0) ** 2)
-    slip = SlipSurface.of_mesh(mesh, 30)
+    slip = surface_of(mesh, 30)
     landed = land(slip, shaken(slip, mesh, 0.1))[0]
     assert np.abs(landed[landed[:, 0] < 0.5, 2]).max() < 1e-15
 
@@ -96,15 +100,13 @@ def test_the_tip_of_a_cone_stays():
     angle = np.arange(40) * np.pi / 20
     points = np.vstack([np.column_stack([np.cos(angle), np.sin(angle), 0 * angle]), (0, 0, 2)])
     cells = [(i, (i + 1) % 40, 40) for i in range(40)]
-    assert freedoms(SlipSurface.of_mesh(mf.Mesh(points, {"triangle": cells}), 30)).tolist() == [
-        1
-    ] * 40 + [0]
+    assert freedoms(surface_of(mf.Mesh(points, {"triangle": cells}), 30)).tolist() == [1] * 40 + [0]
 
 
 @pytest.mark.parametrize("kind", ["triangle", "quad9", "tetra", "hexahedron"])
 def test_interfaces_between_regions_are_guided(kind):
     mesh = box(kind, 4).with_group("left", lambda p: p[:, 0] <= 0.5)
-    slip = SlipSurface.of_mesh(mesh, 30)
+    slip = surface_of(mesh, 30)
     held = np.isin(mesh.points, (0, 1))
     held[:, 0] |= mesh.points[:, 0] == 0.5
     assert np.array_equal(slip.nodes, np.flatnonzero(held.any(axis=1)))
@@ -113,7 +115,7 @@ def test_interfaces_between_regions_are_guided(kind):
 
 def test_the_border_of_a_group_is_a_feature():
     mesh = box("hexahedron", 4).with_group("inlet", lambda p: (p[:, 2] == 0) & (p[:, 0] <= 0.5))
-    slip = SlipSurface.of_mesh(mesh, 30)
+    slip = surface_of(mesh, 30)
     row = np.flatnonzero((mesh.points[slip.nodes] == (0.5, 0.5, 0)).all(axis=1))[0]
     assert np.allclose(slip.projectors[row], np.diag([0, 1, 0]))
 

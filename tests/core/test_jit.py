@@ -95,3 +95,12 @@ def test_shared_work_keeps_its_order_and_the_callers_error_state(monkeypatch):
     assert np.array_equal(np.concatenate(jit.by_chunks(np.sqrt, values)), np.sqrt(values))
     nested = jit.for_each(lambda k: sum(jit.for_each(lambda j: j * k, range(5))), range(50))
     assert nested == list(range(0, 500, 10))
+
+
+@pytest.mark.parametrize(
+    ("threads", "items", "share"), [(4, 2, 2), (4, 3, 1), (3, 2, 1), (4, 1, 4)]
+)
+def test_shared_work_divides_the_threads_among_its_items(threads, items, share, monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
+    assert jit.for_each(lambda _: jit.threads_at_hand(), range(items)) == [share] * items
+    assert jit.threads_at_hand() == threads

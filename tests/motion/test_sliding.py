@@ -223,3 +223,18 @@ def test_a_curved_line_slides_on_past_a_periodic_or_free_end(roles):
     mesh = mesh.with_points(radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)]))
     result = mf.deform(mesh, {"xmin": mf.Rotate(10)}, sliding="xmax", **roles)
     assert result.points == pytest.approx(mesh.points + mf.Rotate(10)(mesh.points), abs=0.02)
+
+
+@pytest.mark.parametrize("sides", [{"free": ["ymin", "ymax"]}, {"periodic": [("ymin", "ymax")]}])
+def test_nodes_that_cross_the_border_of_their_surface_have_a_derivative_at_rest(sides):
+    grid = box("hexahedron", 8)
+    x, y, z = grid.points.T
+    angle = np.pi / 3 * y + 0.2 * z
+    passage = grid.with_points(
+        np.column_stack([(1 + x) * np.cos(angle), (1 + x) * np.sin(angle), z])
+    )
+    deformer = mf.Deformer(passage, "zmin", sliding=["xmin", "xmax"], method="cycles", **sides)
+    lift = np.tile([0, 0, 0.2], (len(deformer.nodes), 1))
+    tangent = deformer(0 * lift).jvp(lift)
+    for step in (1e-6, -1e-6):
+        assert np.abs((deformer(step * lift).points - passage.points) / step - tangent).max() < 1e-7
