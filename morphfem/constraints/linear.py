@@ -165,8 +165,8 @@ class Constraints:
             gaps = field[ties.dependent].ravel() - weights @ field.ravel()
             field += (weights.T @ solve(gaps)).reshape(field.shape)
             return ties.completed(self.independent.project_in_place(field))
-        nodes = self._dirichlet_nodes
-        run(_clear_rows, len(nodes), nodes, out=(field,), cost=2)
+        held = self._dirichlet_nodes
+        run(_clear_rows, len(held), held, out=(field,), cost=2)
         if self.periodicity:
             nodes, mean = self._class_means
             field[nodes] = (mean @ field[nodes].ravel()).reshape(-1, self.components)

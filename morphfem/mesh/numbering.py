@@ -1,6 +1,9 @@
 """A numbering of the nodes in which neighbours lie near each other in memory."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -37,7 +40,7 @@ class Numbering:
         """Return the new numbers of some nodes."""
         return nodes if self._places is None else self._places[nodes].astype(nodes.dtype)
 
-    def inward(self, field: Floats) -> Floats:
+    def inward(self, field: NDArray[Any]) -> NDArray[Any]:
         """Return the rows of a field in the new order."""
         return _rows(field, self.order)
 
@@ -60,7 +63,7 @@ class Numbering:
         return renumbered
 
 
-def _rows(field: Floats, rows: Indices | None) -> Floats:
+def _rows(field: NDArray[Any], rows: Indices | None) -> NDArray[Any]:
     if rows is None:
         return field
     field, found = np.ascontiguousarray(field), np.empty(field.shape, field.dtype)
