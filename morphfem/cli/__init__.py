@@ -65,6 +65,10 @@ def _run(words: list[str], console: Console, rank: int | None) -> int:
         console.fail(error, "there is not enough memory for this mesh")
         return NO_VALID_MESH
     except Exception as error:
+        # An interrupt in the middle of Python's own locking comes out as a RuntimeError.
+        if isinstance(error.__context__, KeyboardInterrupt):
+            console.fail(error.__context__, "interrupted")
+            return INTERRUPTED
         advice = "this is a fault in morphfem, and --verbose shows where"
         console.fail(error, f"{type(error).__name__}: {error}; {advice}")
         return NO_VALID_MESH

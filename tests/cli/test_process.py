@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -79,6 +80,16 @@ def test_an_interrupted_write_leaves_the_output_alone(cli, monkeypatch):
     assert cli(" ".join([*TURN, "--json"]), status=130).json["error"] == "interrupted"
     assert Path("out.su2").read_text() == "precious"
     assert set(Path().iterdir()) == files
+
+
+def test_an_interrupt_that_breaks_a_lock_is_still_an_interrupt(cli, monkeypatch):
+    def deform(*_, **__):
+        with (lock := threading.Lock()):
+            lock.release()
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(mf, "deform", deform)
+    assert cli(" ".join([*TURN, "--json"]), status=130).json["error"] == "interrupted"
 
 
 @posix
