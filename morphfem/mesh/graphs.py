@@ -18,6 +18,16 @@ def components(count: int, first: Indices, second: Indices, joined: Mask | None 
     return connected_components(graph, directed=False)[1]
 
 
+def connected_parts(graph: sparse.csr_array) -> Indices:
+    """Label the connected parts of a symmetric graph, in the order of their first nodes.
+
+    SciPy's search takes five times as long on a mesh, and stops all other threads meanwhile.
+    """
+    labels = np.arange(graph.shape[0], dtype=np.int32)
+    run(_join, len(labels), graph.indptr, graph.indices, out=(labels,), cost=0)
+    return labels
+
+
 def signed_components(
     count: int, first: Indices, second: Indices, alike: Mask
 ) -> tuple[Indices, Indices]:
@@ -97,3 +107,23 @@ def _distinct_pairs(
                 seen[ends[k]], ends[size] = i, ends[k]
                 size += 1
         starts[i + 1], first = size, last
+
+
+@kernel
+def _join(start: int, stop: int, starts: Indices, columns: Indices, labels: Indices) -> None:
+    """Union and find, on one thread. Until the last loop a label is a lower node of the part."""
+    for i in range(start, stop):
+        own = i
+        for at in range(starts[i], starts[i + 1]):
+            root = columns[at]
+            if root < i:
+                while labels[root] != root:
+                    labels[root] = labels[labels[root]]
+                    root = labels[root]
+                labels[max(own, root)] = labels[i] = min(own, root)
+                own = min(own, root)
+    count = 0
+    for i in range(start, stop):
+        is_root = labels[i] == i
+        labels[i] = count if is_root else labels[labels[i]]
+        count += is_root

@@ -10,7 +10,7 @@ from morphfem._core.arrays import Floats, Indices, Mask, mask_of, require_32_bit
 from morphfem._core.jit import kernel, run
 from morphfem.errors import place
 from morphfem.mesh.cells import CELL_TYPES, face_type, vertex_count
-from morphfem.mesh.graphs import signed_components, symmetric_graph
+from morphfem.mesh.graphs import connected_parts, signed_components, symmetric_graph
 from morphfem.mesh.polyhedra import Polyhedra
 
 _ALONE, _COLLAPSED = -1, -2
@@ -61,7 +61,7 @@ class Topology:
     @cached_property
     def parts(self) -> Indices:
         """For each node, the part of the mesh that edges connect it to."""
-        return sparse.csgraph.connected_components(self.adjacency, connection="strong")[1]
+        return connected_parts(self.adjacency)
 
     @property
     def boundary(self) -> dict[str, Indices]:
@@ -126,7 +126,10 @@ class Topology:
 
     def cells_at(self, nodes: Mask) -> Mask:
         """Return the cells that have any of ``nodes``."""
-        return np.concatenate([nodes[cells].any(axis=1) for cells in self.cells.values()])
+        found = np.empty(self.cell_count, bool)
+        for kind, block in self.cells.items():
+            run(_has_any, len(block), block, nodes, out=(found[self.spans[kind]],), cost=0.5)
+        return found
 
     def centres(self, points: Floats) -> Floats:
         """Return the mean of each cell's vertices."""
@@ -206,6 +209,15 @@ def side_table(kind: str) -> tuple[Indices, Indices]:
     """The local nodes of all sides in a row, and where each side starts."""
     sides = CELL_TYPES[kind].sides
     return np.concatenate(sides), np.cumsum([0, *map(len, sides)])
+
+
+@kernel
+def _has_any(start: int, stop: int, cells: Indices, nodes: Mask, found: Mask) -> None:
+    for cell in range(start, stop):
+        has_any = False
+        for k in range(cells.shape[1]):
+            has_any |= nodes[cells[cell, k]]
+        found[cell] = has_any
 
 
 @kernel

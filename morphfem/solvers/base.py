@@ -262,7 +262,7 @@ def _factorization_work(system: System) -> float:
     matrix, count = system.matrix, len(system.points)
     if matrix.shape[0] <= _ALWAYS_DIRECT:
         return 0.0
-    marks = matrix.data.ravel()[: len(matrix.indices)]  # Any values serve, and these need no copy.
+    marks = np.broadcast_to(1.0, len(matrix.indices))  # SciPy would convert any other type.
     graph = sparse.csr_array((marks, matrix.indices, matrix.indptr), (count, count))
     order, parents = breadth_first_order(graph, int(np.diff(matrix.indptr).argmax()))
     # Each front of the search separates the mesh; its width is how far a parent lags behind.
