@@ -10,7 +10,7 @@ import os
 import sys
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -34,6 +34,8 @@ _SMALLEST_PART = 10_000
 # From this many smallest parts for each thread on, work is cut more finely.
 _LONG_PART, _PARTS_FOR_THREAD = 10, 8
 _CHUNK = 1 << 15
+# Smaller tasks spend most of their time in Python, and would only wait for each other.
+_LEAST_FOR_TWO_TASKS = 20_000
 # Within work that is shared among the threads, each item has only its share of them.
 _SHARE: ContextVar[int | None] = ContextVar("share", default=None)
 
@@ -127,13 +129,22 @@ def run(
     ``cost`` is the work for one item, in units of about ten nanoseconds. Items must not write to
     each other's entries of ``out``.
     """
+    # A kernel that returns nothing has no sums or buffers for each part.
+    is_plain = getattr(function, "__annotations__", {}).get("return", True) is None
+    spans = spans_for(count, cost, _PARTS_FOR_THREAD if is_plain else 1)
+    return run_spans(function, spans, *inputs, out=out)
+
+
+def spans_for(count: int, cost: float, most_for_thread: int) -> list[int]:
+    """Cut a range into one part for each thread, or into several if the work is long.
+
+    With more parts, a busy thread or a dear stretch of items keeps the others waiting less long.
+    """
     most = min(int(count * cost) // _SMALLEST_PART, count)
     parts = _threads_for(most)
-    # A kernel that returns nothing has no sums or buffers for each part. With more parts, a slow
-    # thread or a dear stretch of items keeps the other threads waiting for less long.
-    if parts > 1 and getattr(function, "__annotations__", {}).get("return", True) is None:
-        parts *= min(most // (_LONG_PART * parts) + 1, _PARTS_FOR_THREAD)
-    return run_spans(function, [count * i // parts for i in range(parts + 1)], *inputs, out=out)
+    if parts > 1:
+        parts *= min(most // (_LONG_PART * parts) + 1, most_for_thread)
+    return [count * i // parts for i in range(parts + 1)]
 
 
 def run_spans(
@@ -175,6 +186,27 @@ def for_each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[An
             if not future.cancel():
                 future.result()
     return results
+
+
+def meanwhile(size: int, work: Callable[[], Any], other: Callable[[], Any]) -> tuple[Any, Any]:
+    """Return the results of two independent tasks on ``size`` nodes or rows.
+
+    A spare thread does ``other``, and then joins in the shared parts of ``work``. So it is not idle
+    where ``work`` cannot be shared. With no thread to spare, ``other`` comes second.
+
+    ``other`` must not factorize: SciPy frees such factors only on the thread that made them.
+    """
+    if size < _LEAST_FOR_TWO_TASKS or threads_at_hand() == 1:
+        return work(), other()
+    context = copy_context()
+    context.run(_SHARE.set, threads_at_hand() // 2)
+    future = _pool(thread_count() - 1).submit(context.run, other)
+    try:
+        result = work()
+    finally:
+        if not future.cancel():
+            wait([future])
+    return result, other() if future.cancelled() else future.result()
 
 
 def chunks(count: int) -> list[slice]:

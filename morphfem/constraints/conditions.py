@@ -11,6 +11,7 @@ from scipy import sparse
 
 from morphfem._core import checks
 from morphfem._core.arrays import Floats, Indices, Mask, mask_of
+from morphfem._core.jit import meanwhile
 from morphfem.constraints.boundary import BoundaryTopology, group_boundary, mesh_boundary
 from morphfem.constraints.components import Components, Directions, anchors
 from morphfem.constraints.joins import Joins
@@ -226,7 +227,12 @@ class Conditions:
     @cached_property
     def constraints(self) -> Constraints:
         """The displacements that a motion may add to the prescribed one."""
-        (periodicity, *on_axis), surface = self._periodic, self.surface
+        topology = topology_of(self.mesh)
+        # The joins need the boundary, and the parts need the edges.
+        (periodicity, *on_axis), part = meanwhile(
+            topology.node_count, lambda: self._periodic, lambda: topology.parts
+        )
+        surface = self.surface
         parts: list[Any] = [self.planes, on_axis, self.guided.blocked]
         if surface is not None:
             # Partners estimate one normal from opposite sides; both would block two ways.
@@ -236,7 +242,6 @@ class Conditions:
             )
             parts.append((surface.nodes[own], np.eye(surface.dim) - surface.projectors[own]))
         # Parts that nothing holds, not even through a periodic pair, have no reason to move.
-        part = topology_of(self.mesh).parts
         tied, followed = self.ties.weights.nonzero()
         first, second = (
             np.r_[periodicity.dependent, self.ties.dependent[tied]],

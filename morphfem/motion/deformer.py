@@ -13,6 +13,7 @@ from scipy import sparse
 
 from morphfem._core import checks
 from morphfem._core.arrays import Indices, Progress, read_only
+from morphfem._core.jit import meanwhile
 from morphfem._core.storage import storable
 from morphfem.constraints.components import Directions
 from morphfem.constraints.conditions import Pairs, conditions_on
@@ -227,7 +228,11 @@ class Deformer(Operation):
                 self.mesh, start.mesh if isinstance(start, Result) else start, "start"
             )
             path = replace(path, start=earlier.points - self.mesh.points)
-        solution, verdict = self._judged(self._mover(path))
+        joins = problem.conditions.joins
+        # The notes need the coincident nodes, which the first call has to find.
+        (solution, verdict), _ = meanwhile(
+            len(path.end), lambda: self._judged(self._mover(path)), lambda: joins.coincident
+        )
         report = quality_of(verdict, self.mesh, copies=False)
         result = Deformation(
             report.mesh,
@@ -248,7 +253,7 @@ class Deformer(Operation):
                 for part in conditions.components
                 for note in part.drift_notes(self.mesh, moves)
             ),
-            *joint_notes(conditions.joins, self.mesh.points, verdict.points),
+            *joint_notes(joins, self.mesh.points, verdict.points),
             *self._followers.notes(moves),
         )
         if not self._check or (verdict.valid and solution.failure is None):

@@ -2,6 +2,8 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -104,3 +106,48 @@ def test_shared_work_divides_the_threads_among_its_items(threads, items, share, 
     monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
     assert jit.for_each(lambda _: jit.threads_at_hand(), range(items)) == [share] * items
     assert jit.threads_at_hand() == threads
+
+
+def test_two_tasks_run_at_once_and_the_first_may_share_its_work(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
+    meeting = threading.Barrier(2, timeout=60)
+
+    def work():
+        meeting.wait()
+        return sorted(jit.for_each(lambda _: meeting.wait(), range(2))), jit.threads_at_hand()
+
+    def other():
+        meeting.wait()
+        return jit.threads_at_hand()
+
+    assert jit.meanwhile(10**6, work, other) == (([0, 1], 2), 1)
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_two_tasks_raise_as_in_sequence_and_leave_nothing_running(threads, monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+    started, ended = threading.Event(), threading.Event()
+
+    def other():
+        started.set()
+        time.sleep(0.05)
+        ended.set()
+        raise KeyError
+
+    with pytest.raises(ZeroDivisionError):
+        jit.meanwhile(10**6, lambda: started.wait(0.1) / 0, other)
+    assert started.is_set() == ended.is_set()
+    with pytest.raises(KeyError):
+        jit.meanwhile(10**6, int, other)
+
+
+def test_two_tasks_do_not_wait_for_threads_that_other_callers_keep_busy(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
+    done = threading.Event()
+
+    def work():
+        found = jit.meanwhile(10**6, lambda: "first", lambda: "second")
+        done.set()
+        return found
+
+    assert jit.meanwhile(10**6, work, lambda: done.wait(60)) == (("first", "second"), True)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, Mask
-from morphfem._core.jit import kernel, run
-from morphfem.solvers.amg.galerkin import Rounded, galerkin_product, joined_rows
+from morphfem._core.jit import kernel
+from morphfem.solvers.amg.galerkin import Rounded, galerkin_product, matrix_by_rows
 from morphfem.solvers.amg.interpolation import interpolation
 
 _COARSEST = 40
@@ -39,10 +39,9 @@ def coarsenings(
     need. It doubles the cost of the hierarchy of a tetrahedral mesh.
     """
     while (count := len(blocked)) > _COARSEST:
-        sizes, is_cut = np.zeros(count + 1, np.int32), np.zeros(count, bool)
-        inputs, cost = (*matrix.arrays[:3], blocked), matrix.beside.nnz / count / 5
-        strong = joined_rows(
-            sizes, run(_strong, count, *inputs, out=(sizes[1:], is_cut), cost=cost), count
+        is_cut, cost = np.zeros(count, bool), matrix.beside.nnz / count / 5
+        strong = matrix_by_rows(
+            _strong, (count, count), *matrix.arrays[:3], blocked, out=(is_cut,), cost=cost
         )
         is_coarse = _splitting(strong, second_pass)
         is_coarse[is_cut] |= ~(strong[is_cut] @ is_coarse)

@@ -3,6 +3,7 @@
 SciPy's two products are serial, and the matrix between them is larger than the result.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, require_32_bits
-from morphfem._core.jit import kernel, run
+from morphfem._core.jit import for_each, kernel, run, run_spans, spans_for
 from morphfem.mesh.graphs import with_values
 from morphfem.solvers.system import unsigned_pattern
+
+# Each part clears buffers as long as a row, so they are fewer than for other kernels.
+_PARTS_FOR_THREAD = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +50,39 @@ def galerkin_product(matrix: Rounded, basis: sparse.csr_array) -> Rounded:
     """Return ``basis.T @ matrix @ basis``, with unsorted rows; ``basis`` has single precision."""
     size, left = basis.shape[1], basis.T.tocsr()
     inputs = (*unsigned_pattern(left), left.data, *matrix.arrays, *unsigned_pattern(basis))
-    sizes, diagonal = np.zeros(size + 1, np.int32), np.empty(size)
-    cost = matrix.beside.nnz / max(size, 1) / 10
-    parts = run(_rows, size, *inputs, basis.data, out=(sizes[1:], diagonal), cost=cost)
-    del left, inputs
-    return Rounded(joined_rows(sizes, parts, size), diagonal)
+    diagonal, cost = np.empty(size), matrix.beside.nnz / max(size, 1) / 10
+    beside = matrix_by_rows(_rows, (size, size), *inputs, basis.data, out=(diagonal,), cost=cost)
+    return Rounded(beside, diagonal)
 
 
-def joined_rows(sizes: Indices, parts: list[Any], width: int) -> sparse.csr_array:
-    """Return the matrix of the columns and entries that each thread found.
+def matrix_by_rows(
+    rows: Callable[..., Any],
+    shape: tuple[int, int],
+    *inputs: Any,
+    out: tuple[Any, ...] = (),
+    cost: float,
+) -> sparse.csr_array:
+    """Return the matrix of a kernel that gives the columns and entries of some ``rows``.
 
-    ``sizes`` has a zero, and then the length of each row.
+    Its first output is the length of each row. The other arguments are those of ``run``.
     """
-    require_32_bits(sum(len(columns) for columns, _ in parts), "entries in a matrix")
-    columns, entries = (np.concatenate(x) if parts[1:] else x[0] for x in zip(*parts, strict=True))
-    starts = np.cumsum(sizes, dtype=np.int32)
-    return sparse.csr_array((entries, columns.view(np.int32), starts), (len(sizes) - 1, width))
+    starts = np.zeros(shape[0] + 1, np.int32)
+    spans = spans_for(shape[0], cost, _PARTS_FOR_THREAD)
+    parts = run_spans(rows, spans, *inputs, out=(starts[1:], *out))
+    places = np.cumsum([0, *(len(columns) for columns, _ in parts)])
+    require_32_bits(places[-1], "entries in a matrix")
+    columns, entries = parts[0]
+    if len(parts) > 1:
+        columns, entries = np.empty(places[-1], np.uint32), np.empty(places[-1], entries.dtype)
+
+        def move(k: int) -> None:
+            own = slice(places[k], places[k + 1])
+            columns[own], entries[own] = parts[k]
+            parts[k] = None
+
+        for_each(move, range(len(parts)))
+    np.cumsum(starts, out=starts)
+    return sparse.csr_array((entries, columns.view(np.int32), starts), shape)
 
 
 @kernel

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, Mask
-from morphfem._core.jit import kernel, run
-from morphfem.solvers.amg.galerkin import Rounded, joined_rows
+from morphfem._core.jit import kernel
+from morphfem.solvers.amg.galerkin import Rounded, matrix_by_rows
 from morphfem.solvers.system import unsigned_pattern
 
 # Weights are multiples of the inverse of this, so that single precision holds them and their sum.
@@ -25,10 +25,9 @@ def interpolation(
     dropped, and the row keeps its sum.
     """
     count, numbers = len(is_coarse), np.cumsum(is_coarse, dtype=np.int32) - 1
-    sizes = np.zeros(count + 1, np.int32)
     inputs = (*matrix.arrays, *unsigned_pattern(strong), is_coarse, numbers, least)
-    parts = run(_weights, count, *inputs, out=(sizes[1:],), cost=matrix.beside.nnz / count)
-    return joined_rows(sizes, parts, numbers[-1] + 1)
+    shape = count, numbers[-1] + 1
+    return matrix_by_rows(_weights, shape, *inputs, cost=matrix.beside.nnz / count)
 
 
 @kernel

@@ -5,15 +5,16 @@ nodes first, which leaves least for the next level. An entry within a part is st
 row that is swept later.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from morphfem._core.arrays import Floats, Indices, Mask, mask_of, read_only
-from morphfem._core.jit import kernel, run_spans
+from morphfem._core.jit import kernel, meanwhile, run_spans
 from morphfem._core.memory import release_memory
 from morphfem._core.simd import stored, widened
 from morphfem.solvers.amg.coarsening import Coarsening
@@ -63,18 +64,22 @@ class Hierarchy:
     coarsest: Rounded
 
 
-def hierarchy(coarsenings: Iterable[Coarsening], parts: int, is_narrow: bool) -> Hierarchy:
-    """Store each level as it comes, so that only two of the full matrices exist at a time.
+def hierarchy(coarsenings: Iterator[Coarsening], parts: int, is_narrow: bool) -> Hierarchy:
+    """Store each level while the next is found, so that only two full matrices exist at a time.
 
     The sweeps need only two digits of an entry. If it ``is_narrow``, they get it as a bfloat16.
     """
-    levels = []
-    for step in coarsenings:
-        levels.append(_level(step, parts, is_narrow))
-        if not step.is_coarse.any():
-            coarsest = step.matrix
-        del step
-        release_memory(len(levels[0].diagonal))
+    levels, steps = list[Level](), [next(coarsenings)]
+    nodes = len(steps[0].is_coarse)
+
+    def store() -> None:
+        levels.append(_level(steps.pop(), parts, is_narrow))
+        release_memory(nodes)
+
+    while steps[0].is_coarse.any():
+        steps.append(meanwhile(len(steps[0].is_coarse), partial(next, coarsenings), store)[0])
+    coarsest = steps[0].matrix
+    store()
     return Hierarchy(levels, coarsest)
 
 
