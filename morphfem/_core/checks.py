@@ -10,13 +10,15 @@ from morphfem._core.arrays import Floats, Progress, no_progress
 from morphfem.errors import InputError, suggestion
 
 
-def finite_array(name: str, value: object, shape: tuple[int, ...] | None = None) -> Floats:
-    """Return a float64 copy of ``value``, which must be finite and have ``shape`` if given."""
+def finite_array(
+    name: str, value: object, shape: tuple[int, ...] | None = None, copies: bool = True
+) -> Floats:
+    """Return ``value`` as float64, which must be finite and have ``shape`` if given."""
     try:
         given = np.asarray(value)
         if given.dtype.kind == "c":
             raise TypeError
-        array = np.array(given, dtype=np.float64, order="C")
+        array = (np.array if copies else np.asarray)(given, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of real numbers") from None
     if shape is not None and array.shape != shape:

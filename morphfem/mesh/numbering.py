@@ -40,8 +40,11 @@ class Numbering:
         """Return the new numbers of some nodes."""
         return nodes if self._places is None else self._places[nodes].astype(nodes.dtype)
 
-    def inward(self, field: NDArray[Any]) -> NDArray[Any]:
-        """Return the rows of a field in the new order."""
+    def inward(self, field: NDArray[Any], copies: bool = False) -> NDArray[Any]:
+        """Return the rows of a field in the new order; if it ``copies``, always in a new array."""
+        if copies and self.order is None:
+            by_chunks(np.copyto, copy := np.empty(field.shape, field.dtype), field)
+            return copy
         return _rows(field, self.order)
 
     def outward(self, field: Floats) -> Floats:

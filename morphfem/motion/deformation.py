@@ -121,8 +121,8 @@ class Deformation(Result):
             If the shape is wrong, or the result has no derivatives.
         """
         problem, solution = self._linearization
-        gradient = checks.finite_array("d_points", d_points, self.points.shape)
-        return problem.prescribe_transposed(solution.vjp(gradient))
+        gradient = checks.finite_array("d_points", d_points, self.points.shape, copies=False)
+        return problem.prescribe_transposed(solution.vjp(read_only(gradient)))
 
     def jacobian(self) -> LinearOperator:
         """Return the derivative of ``points.ravel()`` with respect to ``displacement.ravel()``.

@@ -109,6 +109,7 @@ class Solution:
     valid_fraction: float | None = None
     _verdict: Verdict | None = None
     _is_constrained: bool = False
+    """Whether ``displacement`` and ``vjp`` have the conditions in them already."""
 
 
 Mover = Callable[[Path], Solution]
@@ -236,6 +237,8 @@ def constrained(method: Method, mover: Mover, problem: Problem) -> Mover:
     """Return the ``mover`` of a method with its results projected onto the conditions."""
     constraints = problem.constraints
     project, particular = constraints.project, constraints.particular
+    # A user's method may hand on a solution of ours that it has changed.
+    is_ours = type(method).__module__.startswith("morphfem.")
 
     def move(path: Path) -> Solution:
         if constraints.ties:  # Nodes on a curved surface get their offsets after ``prescribe``.
@@ -246,7 +249,12 @@ def constrained(method: Method, mover: Mover, problem: Problem) -> Mover:
                 f"{name} must return a Solution with a displacement of shape {path.end.shape}"
             )
         displacement, jvp, vjp = solution.displacement, solution.jvp, solution.vjp
-        if not solution._is_constrained:
+        is_constrained = is_ours and solution._is_constrained
+
+        def constrained_vjp(gradient: Floats) -> Floats:
+            return constraints.particular_transposed(gradient + vjp(project(gradient)))
+
+        if not is_constrained:
             displacement = project(displacement)
             displacement += path.end
         if not all(by_chunks(lambda rows: np.isfinite(rows).all(), displacement)):
@@ -257,9 +265,7 @@ def constrained(method: Method, mover: Mover, problem: Problem) -> Mover:
             method=solution.method or method,
             _is_constrained=False,
             jvp=lambda change: (end := particular(change)) + project(jvp(end)),
-            vjp=lambda gradient: constraints.particular_transposed(
-                gradient + vjp(project(gradient))
-            ),
+            vjp=vjp if is_constrained else constrained_vjp,
         )
 
     return move

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from morphfem._core import checks
 from morphfem._core.arrays import Floats, Indices, mask_of, sum_rows, transformed_rows
-from morphfem._core.jit import by_chunks, kernel, run
+from morphfem._core.jit import by_chunks, kernel, meanwhile, run
 from morphfem._core.memory import Room, release_memory
 from morphfem._core.storage import Stored
 from morphfem.fem.laplacian import EdgeGraph
@@ -113,9 +113,12 @@ class CyclesMover:
         self.stretch = WallStretch(problem, walls, is_affine, is_one_part=not parts.any())
         self._orthogonal = self.stretch.orthogonal()
         self._wall_points = points[walls.nodes]
-        nearest = nearest_sources(problem.lengths, mask_of(len(points), walls.nodes))
-        # Ties lead to solves in full, in which multigrid renumbers by itself.
-        order = None if problem.constraints.ties else local_order(problem.lengths)
+        order, nearest = meanwhile(
+            len(points),
+            # Ties lead to solves in full, in which multigrid renumbers by itself.
+            lambda: None if problem.constraints.ties else local_order(problem.lengths),
+            partial(nearest_sources, problem.lengths, mask_of(len(points), walls.nodes)),
+        )
         self.numbering = numbering = Numbering(order)
         self.constraints, self._nodes = (
             problem.constraints.renumbered(numbering),
@@ -289,7 +292,7 @@ class _Move:
 
     def vjp(self, gradient: Floats) -> Floats:
         with self.mover.room.lent() as room:
-            return self._vjp(self.mover.numbering.inward(gradient), room)
+            return self._vjp(self.mover.numbering.inward(gradient, copies=True), room)
 
     def _vjp(self, gradient: Floats, room: Floats) -> Floats:
         mover = self.mover

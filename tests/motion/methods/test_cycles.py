@@ -1,9 +1,7 @@
 """The default's first method, and what "auto" makes of it."""
 
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +12,6 @@ from morphfem.mesh.base import topology_of
 from morphfem.mesh.numbering import local_order
 from morphfem.solvers.amg.levels import Part
 from tests.grids import (
-    ROOT,
     SAMPLES,
     annulus,
     box,
@@ -288,22 +285,54 @@ def test_more_cycles_come_nearer_to_the_solution():
     assert np.abs(more - exact).max() < 0.1 * np.abs(few - exact).max() < 0.01
 
 
-def test_the_result_does_not_depend_on_the_threads():
-    code = (
-        "import morphfem as mf; from tests.grids import box; m = box('hexahedron', 28); "
-        "r = mf.deform(m, {'xmin': lambda x: 0.02 * x * (1 - x)}, method=mf.Cycles(1, "
-        "'multigrid')); "
-        "print((r.points - m.points).std())"
-    )
-    one, two = (
-        float(
-            subprocess.check_output(
-                [sys.executable, "-c", code], cwd=ROOT, env=os.environ | {"NUMBA_NUM_THREADS": n}
-            )
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_the_result_does_not_depend_on_the_threads(is_shuffled, monkeypatch):
+    grid, found = box("hexahedron", 28), []
+    order = np.arange(len(grid.points))
+    if is_shuffled:
+        np.random.default_rng(0).shuffle(order)
+    places = np.argsort(order)
+    for threads in "1", "2", "5":
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        cells = {"hexahedron": places[grid.cells["hexahedron"]]}
+        mesh = mf.Mesh(grid.points[order], cells, {"wall": places[grid.groups["xmin"]]})
+        result = mf.deform(
+            mesh, {"wall": lambda x: 0.02 * x * (1 - x)}, method=mf.Cycles(1, "multigrid")
         )
-        for n in "12"
-    )
-    assert one == pytest.approx(two, rel=1e-11)
+        found.append((result.points - mesh.points, result.vjp(mesh.points)))
+    for moves, gradient in found[1:]:
+        assert np.abs(moves - found[0][0]).max() < 1e-15
+        assert np.abs(gradient - found[0][1]).max() < 1e-11 * np.abs(gradient).max()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_vjp_leaves_its_argument_alone(solver):
+    mesh = jitter(box("tetra", 6), 0.02)
+    move, method = {"xmin": lambda x: 0.1 * x * (1 - x)}, mf.Cycles(solver=solver)
+    result, weights = mf.deform(mesh, move, sliding="ymin", method=method), np.cos(mesh.points)
+    result.vjp(weights)
+    assert np.array_equal(weights, np.cos(mesh.points))
+    assert weights.flags.writeable
+
+
+def test_a_method_that_changes_the_solution_of_cycles_still_keeps_the_conditions():
+    class Damped(mf.Cycles):
+        def prepare(self, problem):
+            mover = super().prepare(problem)
+
+            def move(path):
+                whole = mover(path)
+                return replace(
+                    whole, displacement=0.9 * whole.displacement, vjp=lambda x: 0.9 * whole.vjp(x)
+                )
+
+            return move
+
+    mesh = box("quad", 8)
+    result = mf.deform(mesh, {"xmin": mf.Translate((0.1, 0))}, free="ymin", method=Damped())
+    on_wall = np.isin(np.arange(len(mesh.points)), mesh.groups["xmin"])
+    assert np.allclose((result.points - mesh.points)[on_wall], (0.1, 0), rtol=0, atol=1e-15)
+    assert np.allclose(result.vjp(np.outer(on_wall, (1, 2))), (1, 2), rtol=0, atol=1e-15)
 
 
 def test_auto_does_not_excuse_cells_that_its_first_method_has_spoilt():
