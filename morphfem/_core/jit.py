@@ -193,8 +193,6 @@ def meanwhile(size: int, work: Callable[[], Any], other: Callable[[], Any]) -> t
 
     A spare thread does ``other``, and then joins in the shared parts of ``work``. So it is not idle
     where ``work`` cannot be shared. With no thread to spare, ``other`` comes second.
-
-    ``other`` must not factorize: SciPy frees such factors only on the thread that made them.
     """
     if size < _LEAST_FOR_TWO_TASKS or threads_at_hand() == 1:
         return work(), other()

@@ -238,7 +238,7 @@ def constrained(method: Method, mover: Mover, problem: Problem) -> Mover:
     constraints = problem.constraints
     project, particular = constraints.project, constraints.particular
     # A user's method may hand on a solution of ours that it has changed.
-    is_ours = type(method).__module__.startswith("morphfem.")
+    is_ours = type(method).__module__.partition(".")[0] == "morphfem"
 
     def move(path: Path) -> Solution:
         if constraints.ties:  # Nodes on a curved surface get their offsets after ``prescribe``.
