@@ -12,6 +12,7 @@ and turn by turn: the median, the least and the largest.
 """
 
 import argparse
+import gc
 import json
 import os
 import pickle
@@ -124,9 +125,11 @@ def serve(path):
     with Path(path).open("rb") as file:
         points, cells, groups, displacement = pickle.load(file)
     sliding, repeats = list(groups.keys() & {"symmetry"}), 2 + 300_000 // len(points)
-    deformer, set_up = timed(
-        lambda: mf.Deformer(mf.Mesh(points, cells, groups), "wall", sliding=sliding)
-    )
+
+    def new_deformer():
+        return mf.Deformer(mf.Mesh(points, cells, groups), "wall", sliding=sliding)
+
+    deformer, set_up = timed(new_deformer)
     result, first = timed(lambda: deformer(displacement))
     figures = {
         "set-up, s": set_up,
@@ -145,23 +148,35 @@ def serve(path):
         return (time.perf_counter() - start) / repeats
 
     moves = []
+
+    def move():
+        moves.append(in_a_loop(lambda: deformer(displacement)))
+        figures = {"a further move, s": moves[-1]}
+        if points.shape[1] == 2:
+            figures["SciPy's RBF, s"] = in_a_loop(rbf(points, result.points, groups["wall"]))
+        return figures
+
+    def vjp():
+        return {"its vjp, s": in_a_loop(lambda: result.vjp(points))}
+
+    def traffic():
+        size = bytes_in_kernels(lambda: deformer(displacement))
+        copy = partial(np.copyto, *(stream := np.ones((2, 20_000_000))))
+        return {
+            "GB/s in that move": size / np.median(moves) / 1e9,
+            "GB/s in a copy on one thread": stream.nbytes / in_a_loop(copy) / 1e9,
+        }
+
+    def again():
+        """This comes last, since it needs the memory of the first deformer."""
+        nonlocal deformer, result
+        deformer = result = None
+        gc.collect()
+        return {"a first result without imports, s": timed(lambda: new_deformer()(displacement))[1]}
+
+    jobs = {job.__name__: job for job in (move, vjp, traffic, again)}
     for line in sys.stdin:
-        if line.strip() == "vjp":
-            figures = {"its vjp, s": in_a_loop(lambda: result.vjp(points))}
-        elif line.strip() == "move":
-            figures = {"a further move, s": in_a_loop(lambda: deformer(displacement))}
-            moves += figures.values()
-            if points.shape[1] == 2:
-                figures["SciPy's RBF, s"] = in_a_loop(rbf(points, result.points, groups["wall"]))
-        else:
-            traffic = bytes_in_kernels(lambda: deformer(displacement))
-            copy = partial(np.copyto, *(stream := np.ones((2, 20_000_000))))
-            figures = {
-                "GB/s in that move": traffic / np.median(moves) / 1e9,
-                "GB/s in a copy on one thread": stream.nbytes / in_a_loop(copy) / 1e9,
-            }
-            del copy, stream
-        print(json.dumps(figures), flush=True)
+        print(json.dumps(jobs[line.strip()]()), flush=True)
 
 
 def rbf(points, moved, wall):
@@ -211,7 +226,7 @@ def take_turns(workers, rounds):
     for _ in range(rounds):
         for worker in workers:
             worker.start()
-    for work in ["move"] * (2 * rounds) + ["vjp"] * rounds + ["traffic"]:
+    for work in ["move"] * (2 * rounds) + ["vjp"] * (2 * rounds) + ["traffic"] + ["again"] * rounds:
         for worker in workers:
             worker.do(work)
     for worker in workers:
