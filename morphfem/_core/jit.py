@@ -154,7 +154,14 @@ def run_spans(
     # Numba compiles once for writable arrays and again for read-only ones, so pass one kind.
     arguments = [read_only(x) if type(x) is np.ndarray and x.flags.writeable else x for x in inputs]
     arguments += out
-    return for_each(lambda start, stop: function(start, stop, *arguments), spans[:-1], spans[1:])
+    try:
+        return for_each(lambda *span: function(*span, *arguments), spans[:-1], spans[1:])
+    except SystemError as error:
+        # Numba wraps what a signal raises while it returns a tuple of arrays, as Ctrl-C does.
+        cause: BaseException = error
+        while isinstance(cause, SystemError) and cause.__cause__:
+            cause = cause.__cause__
+        raise cause from None
 
 
 def for_each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:

@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -151,3 +152,27 @@ def test_two_tasks_do_not_wait_for_threads_that_other_callers_keep_busy(monkeypa
         return found
 
     assert jit.meanwhile(10**6, work, lambda: done.wait(60)) == (("first", "second"), True)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs signals")
+def test_ctrl_c_in_a_kernel_that_returns_arrays_is_a_keyboard_interrupt(tmp_path):
+    code = """
+import signal
+import numpy as np
+from morphfem._core import jit
+@jit.kernel
+def slow(start, stop):
+    x = 0.0
+    for _ in range(stop):
+        x = np.cos(x)
+    return np.full(1, x), np.full(1, x)
+jit.run_spans(slow, [0, 1])
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+signal.setitimer(signal.ITIMER_REAL, 0.01)
+try:
+    while True:
+        jit.run_spans(slow, [0, 5_000_000])
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    assert output(code, tmp_path) == "interrupted"
