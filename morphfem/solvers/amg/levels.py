@@ -69,6 +69,7 @@ def hierarchy(coarsenings: Iterator[Coarsening], parts: int, is_narrow: bool) ->
 
     The sweeps need only two digits of an entry. If it ``is_narrow``, they get it as a bfloat16.
     """
+    # The level that waits is in a list, so that ``store`` can drop the last reference to it.
     levels, steps = list[Level](), [next(coarsenings)]
     nodes = len(steps[0].is_coarse)
 
